@@ -27,7 +27,7 @@ import pyarrow as pa
 
 from beamjoin import launch, runner
 from beamjoin.errors import InputError
-from beamjoin.inputs import RIGHT_KEYWORDS, Nearness, for_right, is_path, open_inputs
+from beamjoin.inputs import RIGHT_KEYWORDS, MetricSpec, for_right, is_path, open_inputs
 from beamjoin.jobs import Job, Outputs
 from beamjoin.matching.options import Matching
 from beamjoin.metrics import Metric
@@ -40,7 +40,7 @@ from beamjoin.values.arrow import from_numpy
 _FILES = ("bad_rows", "stats", "report")
 _EVERY_PAIR = Matching()
 _SETTINGS = tuple(setting.name for setting in fields(Settings))
-_KEYWORDS = (*Nearness.KEYWORDS, *ReadOptions.KEYWORDS, *RIGHT_KEYWORDS, *_FILES, *_SETTINGS)
+_KEYWORDS = (*MetricSpec.KEYWORDS, *ReadOptions.KEYWORDS, *RIGHT_KEYWORDS, *_FILES, *_SETTINGS)
 
 
 def join(
@@ -149,7 +149,7 @@ def _run(
         whole_rows=command == "dedup" or bool(matching.carry),
     )
     inputs = [left] if right is None else [left, right]
-    sources, chosen = open_inputs(inputs, Nearness.of(options | {"metric": metric}), reading, **for_right(options))
+    sources, chosen = open_inputs(inputs, MetricSpec.of(options | {"metric": metric}), reading, **for_right(options))
     outputs = Outputs(result, removed, **files)
     typed = [os.fsdecode(data) for data in inputs if is_path(data)]
     outputs.check([*typed, *(path for source in sources for path in source.paths)])

@@ -11,13 +11,15 @@ from typing import Any
 from beamjoin.core import progress
 from beamjoin.errors import InputError
 from beamjoin.metrics import Metric
-from beamjoin.metrics.nearness import Nearness
+from beamjoin.metrics.metric_spec import MetricSpec
 from beamjoin.read.columns import fold, listed
 from beamjoin.read.description import described
 from beamjoin.read.options import names_of
 from beamjoin.read.source import ReadOptions, Source, open_source
 from beamjoin.read.suspicion import suspicions
 
+#: The released name of MetricSpec, which copies of the Beam YAML provider import from here.
+Nearness = MetricSpec
 #: What users may say about the second input alone.
 RIGHT_KEYWORDS = ("right_column", "right_id_column", "right_block_on")
 
@@ -40,7 +42,7 @@ def is_path(data: object) -> bool:
 
 def open_inputs(
     inputs: Sequence[Any],
-    nearness: Nearness,
+    metric_spec: MetricSpec,
     options: ReadOptions,
     right_columns: Sequence[str] = (),
     right_id_column: str | None = None,
@@ -51,23 +53,23 @@ def open_inputs(
         raise InputError("a column was named for the second input, but there is only one input")
     if right_block_on and len(right_block_on) != len(options.block_on):
         raise InputError("give --right-block-on once for each --block-on, in the same order")
-    metric = nearness.named_metric()
-    if nearness.tokens is not None or (metric is not None and metric.tokens != Metric.tokens):
+    metric = metric_spec.named_metric()
+    if metric_spec.tokens is not None or (metric is not None and metric.tokens != Metric.tokens):
         options = replace(options, means_text=True)
     left = _Input(inputs[0], options)
     sources = [left.open(metric)]
     if len(inputs) == 1:
-        metric = metric or nearness.default_metric(sources[0].kind)
+        metric = metric or metric_spec.default_metric(sources[0].kind)
     else:
         if metric is None and not sources[0].shows_no_value:
-            metric = nearness.default_metric(sources[0].kind)
+            metric = metric_spec.default_metric(sources[0].kind)
         whole_rows = options.whole_rows and not is_path(inputs[1])
         right = _Input(
             inputs[1], replace(options, whole_rows=whole_rows, block_on=tuple(right_block_on) or options.block_on)
         )
         sources.append(right.open_like_first(right_columns, right_id_column, metric))
         if metric is None:
-            metric = nearness.default_metric(sources[1].kind)
+            metric = metric_spec.default_metric(sources[1].kind)
             sources[0] = left.open(metric)
         sources = _alike([left, right], sources, metric, is_named=bool(right_columns))
     if sources[0].kind not in metric.kinds:

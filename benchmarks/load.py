@@ -19,7 +19,7 @@ import pyarrow as pa
 from beamjoin import runner
 from beamjoin.core.block import Block
 from beamjoin.core.points import Points
-from beamjoin.lsh.ladder import Ladder
+from beamjoin.lsh.levels import Levels
 from beamjoin.metrics import METRICS, Jaccard, Metric
 from beamjoin.metrics.tokens import hash_sets
 from beamjoin.phases.estimate_levels import planner
@@ -86,13 +86,13 @@ def _strategies(metric: Metric, parts: list[Points], partitions: int) -> dict[st
 def _against_each_level(metric: Metric, parts: list[Points], seed: int = 0) -> dict[str, Any]:
     """adaptive at 4,096 partitions, and every level from 1 to kappa as the only open one."""
     runs = {"adaptive": _figures(metric, parts, partitions=4096, seed=seed)}
-    full_ladder = planner.full_ladder
+    full_levels = planner.full_levels
     for level in range(1, runs["adaptive"]["kappa"] + 1):
 
-        def cut_short(*arguments: Any, level: int = level) -> Ladder:
-            return full_ladder(*arguments).only(tuple(range(level + 1)))
+        def cut_short(*arguments: Any, level: int = level) -> Levels:
+            return full_levels(*arguments).only(tuple(range(level + 1)))
 
-        with mock.patch.object(planner, "full_ladder", cut_short):
+        with mock.patch.object(planner, "full_levels", cut_short):
             runs[f"level {level}"] = _figures(metric, parts, partitions=4096, seed=seed, strategy="single-level")
     return runs
 

@@ -1,4 +1,4 @@
-"""Buckets as runs of sorted entries: making them, cutting them into tasks, and saying which one owns a pair."""
+"""Buckets as runs of sorted entries: making them, cutting them into pair ranges, and saying which one owns a pair."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ cdef extern from "distinct.h" nogil:
 
 cdef enum:
     ROLES = 6
-    GRADES = 64  # of rarity, for counts of 16 bits
+    FREQUENCY_BINS = 64  # of rarity, for counts of 16 bits
     AHEAD = 48  # the tokens whose counts are on their way to the cache
 
 
@@ -33,7 +33,9 @@ cdef inline int64_t read_bucket(const uint64_t *entries, int64_t start, int64_t 
     return max(at, start + 1)
 
 
-cdef inline int64_t add_task(int32_t *to, int64_t count, int64_t a0, int64_t a1, int64_t b0, int64_t b1) noexcept nogil:
+cdef inline int64_t add_range(
+    int32_t *to, int64_t count, int64_t a0, int64_t a1, int64_t b0, int64_t b1
+) noexcept nogil:
     if a0 == a1 or b1 <= max(b0, a0 + 1):
         return count
     to += 4 * count
@@ -41,12 +43,12 @@ cdef inline int64_t add_task(int32_t *to, int64_t count, int64_t a0, int64_t a1,
     return count + 1
 
 
-def tasks_of(const uint64_t[:, ::1] entries):
+def pair_ranges_of(const uint64_t[:, ::1] entries):
     cdef int64_t row, start, end, stop, count = 0, size = entries.shape[0] * entries.shape[1]
     cdef int64_t edges[ROLES + 1]
     if size >= 1 << 31:
         raise OverflowError("a tile has too many entries; lower tile_bytes")
-    result = np.empty((2 * size // 3 + 1, 4), np.int32)  # three entries can make two tasks
+    result = np.empty((2 * size // 3 + 1, 4), np.int32)  # three entries can make two pair ranges
     cdef int32_t[:, ::1] out = result
     with nogil:
         for row in range(entries.shape[0]):
@@ -54,9 +56,9 @@ def tasks_of(const uint64_t[:, ::1] entries):
             while start < stop:
                 end = read_bucket(&entries[0, 0], start, stop, edges)
                 if end > start + 1:
-                    count = add_task(&out[0, 0], count, edges[0], edges[1], edges[0], edges[2])
-                    count = add_task(&out[0, 0], count, edges[2], edges[3], edges[4], edges[6])
-                    count = add_task(&out[0, 0], count, edges[3], edges[4], edges[4], edges[5])
+                    count = add_range(&out[0, 0], count, edges[0], edges[1], edges[0], edges[2])
+                    count = add_range(&out[0, 0], count, edges[2], edges[3], edges[4], edges[6])
+                    count = add_range(&out[0, 0], count, edges[3], edges[4], edges[4], edges[5])
                 start = end
     return result[:count]
 
@@ -78,29 +80,29 @@ def add_partners(const uint64_t[::1] entries, float[::1] partners):
 def pool_entries(
     const uint8_t[:, ::1] pool,
     int bits,
-    const int32_t[:, ::1] picks,
+    const int32_t[:, ::1] subsets,
     const int32_t[::1] points,
     const uint8_t[::1] roles,
 ):
-    cdef int64_t repetition, member, k, level = picks.shape[1]
+    cdef int64_t repetition, member, k, level = subsets.shape[1]
     cdef uint64_t key
     cdef const uint8_t *row
-    cdef const int32_t *pick
+    cdef const int32_t *subset
     if bits == 1 and level > 29:
         raise ValueError("a key holds at most 29 bits")
-    result = np.empty((picks.shape[0], points.shape[0]), np.uint64)
+    result = np.empty((subsets.shape[0], points.shape[0]), np.uint64)
     cdef uint64_t[:, ::1] out = result
     with nogil:
         for member in range(points.shape[0]):
             row = &pool[points[member], 0]
-            for repetition in range(picks.shape[0]):
-                pick, key = &picks[repetition, 0], 0
+            for repetition in range(subsets.shape[0]):
+                subset, key = &subsets[repetition, 0], 0
                 if bits == 1:
                     for k in range(level):
-                        key = 2 * key + (row[pick[k] >> 3] >> (pick[k] & 7) & 1)
+                        key = 2 * key + (row[subset[k] >> 3] >> (subset[k] & 7) & 1)
                 else:
                     for k in range(level):
-                        key = bj_chain(key, row[pick[k]] + 1)
+                        key = bj_chain(key, row[subset[k]] + 1)
                     key = bj_mix(key) >> 35
                 out[repetition, member] = entry_of(key, roles[member], points[member])
     return result
@@ -168,7 +170,7 @@ def count_tokens(const uint64_t[::1] tokens, const int64_t[::1] offsets, const i
     return result
 
 
-cdef inline uint32_t grade_of(uint32_t count) noexcept nogil:
+cdef inline uint32_t frequency_bin_of(uint32_t count) noexcept nogil:
     """About four times the binary logarithm: a float's exponent and its next two bits."""
     cdef float number = count + (count == 0)
     memcpy(&count, &number, 4)
@@ -181,23 +183,23 @@ cdef inline uint64_t prefix_length(int64_t size, double share) noexcept nogil:
 
 
 cdef inline int64_t choose_prefix(
-    const uint64_t *tokens, const uint32_t *grades, int64_t size, uint64_t active, uint64_t prefix, uint32_t *out
+    const uint64_t *tokens, const uint32_t *bins, int64_t size, uint64_t active, uint64_t prefix, uint32_t *out
 ) noexcept nogil:
-    """Writes the first tokens by grade and then by hash, each as its bucket and a bit for passive, and counts them."""
-    cdef uint32_t places[GRADES]
+    """Writes the first tokens by frequency bin and hash, each as its bucket and a bit for passive, and counts them."""
+    cdef uint32_t places[FREQUENCY_BINS]
     cdef int64_t at, count = 0
     cdef uint64_t place, lone
     memset(places, 0, sizeof(places))
     for at in range(size):
-        places[grades[at]] += 1
+        places[bins[at]] += 1
     # Tokens that occur once are the rarest, so they use up the prefix, but no bucket needs them.
     lone = places[0]
     if lone >= prefix:
         return 0
-    bj_add_up(places, GRADES)
+    bj_add_up(places, FREQUENCY_BINS)
     for at in range(size):
-        place = places[grades[at]]
-        places[grades[at]] = place + 1
+        place = places[bins[at]]
+        places[bins[at]] = place + 1
         out[count] = tokens[at] >> 35 << 1 | (place >= active)
         count += place - lone < prefix - lone
     return count
@@ -222,9 +224,9 @@ def prefix_entries(
     entries, prefixes = np.empty(total, np.uint64), np.empty(total, np.uint32)
     lengths = np.zeros(points.shape[0], np.int64)
     cdef uint64_t[::1] out = entries
-    cdef uint32_t[::1] stored = prefixes, grades, chosen
+    cdef uint32_t[::1] stored = prefixes, bins, chosen
     cdef int64_t[::1] length = lengths
-    grades, chosen = np.empty((2, longest + 1), np.uint32)
+    bins, chosen = np.empty((2, longest + 1), np.uint32)
     total = 0
     with nogil:
         for member in range(points.shape[0]):
@@ -232,9 +234,9 @@ def prefix_entries(
             size = offsets[points[member] + 1] - start
             for at in range(size):
                 __builtin_prefetch(&counts[tokens[min(start + at + AHEAD, last)] >> shift])
-                grades[at] = grade_of(counts[tokens[start + at] >> shift])
+                bins[at] = frequency_bin_of(counts[tokens[start + at] >> shift])
             active, prefix = prefix_length(size, active_share), prefix_length(size, passive_share)
-            for at in range(choose_prefix(&tokens[start], &grades[0], size, active, prefix, &chosen[0]) if size else 0):
+            for at in range(choose_prefix(&tokens[start], &bins[0], size, active, prefix, &chosen[0]) if size else 0):
                 if not at or chosen[at] >> 1 != chosen[at - 1] >> 1:
                     out[total] = entry_of(chosen[at] >> 1, roles[member] + (chosen[at] & 1), points[member])
                     stored[total] = chosen[at]

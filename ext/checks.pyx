@@ -21,21 +21,21 @@ cdef Stage stage_of(object stage) except *:
     cdef int norm = norm_of(stage.norm)
     cdef void *rows = data_of(stage.rows, "u8" if norm == BJ_BITS else "i2" if norm == BJ_SHORT_L2 else "f4")
     width = (stage.rows.view(np.int32) if norm == BJ_SHORT_L2 else stage.rows).shape[1]
-    return Stage(rows, <float *>data_of(stage.reach, "f4"), len(stage.reach) > 1, width, norm)
+    return Stage(rows, <float *>data_of(stage.radius, "f4"), len(stage.radius) > 1, width, norm)
 
 
-def scan(head, rest, entries, tasks, parents=None):
+def scan(head, rest, entries, pair_ranges, parents=None):
     cdef const Kernels *kernels = chosen_kernels()
     cdef Scan state
     found = np.empty((2, CAPACITY), np.int32)
     state.head, state.rest = stage_of(head), stage_of(rest)
     state.entries, state.entry_count = <uint64_t *>data_of(entries, "u8"), entries.size
-    state.tasks, state.task_count = <int32_t *>data_of(tasks, "i4"), len(tasks)
+    state.pair_ranges, state.pair_range_count = <int32_t *>data_of(pair_ranges, "i4"), len(pair_ranges)
     state.parents = NULL if parents is None else <int32_t *>data_of(parents, "i4")
-    state.task = state.patch = 0
+    state.pair_range = state.patch = 0
     state.left = <int32_t *>data_of(found, "i4")
     state.right, state.capacity = state.left + CAPACITY, CAPACITY
-    while state.task < state.task_count:
+    while state.pair_range < state.pair_range_count:
         with nogil:
             kernels.scan(&state)
         yield found[0, :state.count].copy(), found[1, :state.count].copy()

@@ -4,8 +4,8 @@
 
 #include "hashes.h"
 
-/* Each row as a scale times whole numbers within ±127. Its reach grows by the distance that this moves it. */
-static void encode(const float *rows, const float *reach, int64_t count, int64_t width, int8_t *restrict codes,
+/* Each row as a scale times whole numbers within ±127. Its radius grows by the distance that this moves it. */
+static void encode(const float *rows, const float *radius, int64_t count, int64_t width, int8_t *restrict codes,
                    CodeTerms *terms) {
     int64_t padded = bj_code_width(width);
     for (int64_t point = 0; point < count; point++, rows += width, codes += padded) {
@@ -35,13 +35,13 @@ static void encode(const float *rows, const float *reach, int64_t count, int64_t
         /* The margins cover float32: in the sum above, and in codes_pass. */
         terms[point].scale = scale;
         terms[point].square = scale * scale * (float)square * (1 - 2e-6f);
-        terms[point].reach = reach[point] + scale * sqrtf(moved) * 1.001f;
+        terms[point].radius = radius[point] + scale * sqrtf(moved) * 1.001f;
     }
 }
 
 INLINE int codes_pass(CodeTerms a, CodeTerms b, int32_t dot) {
-    float reach = a.reach + b.reach;
-    return (a.square + b.square) - (a.scale * 2 * b.scale) * (float)dot <= reach * reach;
+    float radius = a.radius + b.radius;
+    return (a.square + b.square) - (a.scale * 2 * b.scale) * (float)dot <= radius * radius;
 }
 
 /* The dot products of four pairs of codes. */

@@ -17,10 +17,10 @@ cdef extern from "kernels.h" nogil:
         BJ_PATCH_COLUMNS
         BJ_QUANTUM
         BJ_RUN
-        BJ_GRADES
+        BJ_ANGLE_BINS
         BJ_MOST_ALLOWED
         BJ_MOST_DIRECTIONS
-        BJ_SIFT_CAPACITY
+        BJ_SWEEP_CAPACITY
         BJ_MOST_FOUND
         BJ_MOST_READ
         BJ_OUT_OF_RANGE
@@ -34,8 +34,8 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef struct Stage:
         const void *rows
-        const float *reach
-        int64_t reach_step
+        const float *radius
+        int64_t radius_step
         int64_t width
         int norm
 
@@ -44,10 +44,10 @@ cdef extern from "kernels.h" nogil:
         Stage rest
         const uint64_t *entries
         int64_t entry_count
-        const int32_t *tasks
-        int64_t task_count
+        const int32_t *pair_ranges
+        int64_t pair_range_count
         const int32_t *parents
-        int64_t task
+        int64_t pair_range
         int64_t patch
         int32_t *left
         int32_t *right
@@ -66,13 +66,13 @@ cdef extern from "kernels.h" nogil:
         const RunBounds *bounds
         int64_t count
 
-    ctypedef struct Sift:
+    ctypedef struct Sweep:
         Side rows
         Side columns
         const int32_t *firsts
         const int8_t *codes
         int64_t code_width
-        const uint16_t *picks
+        const uint16_t *top_directions
         const uint64_t *planes
         int64_t plane_count
         const int32_t *rules
@@ -99,9 +99,11 @@ cdef extern from "kernels.h" nogil:
         void (*vector_scores)(Matrix, int, const int32_t *, const int32_t *, int64_t, double *) noexcept nogil
         void (*bit_overlaps)(Matrix, const int32_t *, const int32_t *, int64_t, int64_t *) noexcept nogil
         void (*encode)(const float *, const float *, int64_t, int64_t, int8_t *, CodeTerms *) noexcept nogil
-        void (*pick)(const int32_t *, int64_t, int64_t, float, float, int64_t, uint64_t *, uint16_t *) noexcept nogil
+        void (*find_top_directions)(
+            const int32_t *, int64_t, int64_t, float, float, int64_t, uint64_t *, uint16_t *
+        ) noexcept nogil
         void (*slice)(const uint64_t *, int64_t, const int32_t *, int64_t, uint64_t *) noexcept nogil
-        void (*sift)(Sift *) noexcept nogil
+        void (*find_candidates)(Sweep *) noexcept nogil
 
     const Kernels *bj_kernels(const char *name)
     double bj_frechet(const double *p, int64_t n, const double *q, int64_t m, int64_t width, double radius, int kind)

@@ -12,7 +12,7 @@ cdef extern from * nogil:
     int __builtin_clz(unsigned int)
 
 cdef enum:
-    GRADES = 17  # of rarity: the bits in a token's count
+    FREQUENCY_BINS = 17  # of rarity: the bits in a token's count
     MOST_HITS = 100
     BATCH = 256
     CHUNK = 1 << 16
@@ -63,38 +63,38 @@ def postings(
     int lone,
     double threshold,
 ):
-    cdef int64_t owner, at, start, size, room, grade, wanted, total = 0, longest = 0
+    cdef int64_t owner, at, start, size, room, frequency_bin, wanted, total = 0, longest = 0
     cdef int shift = 64 - (counts.shape[0].bit_length() - 1), count
-    cdef int64_t graded[GRADES + 1]
+    cdef int64_t bin_sizes[FREQUENCY_BINS + 1]
     with nogil:
         for owner in range(first, stop):
             size = offsets[owners[owner] + 1] - offsets[owners[owner]]
             total, longest = total + prefix_of(size, threshold), max(longest, size)
     result = np.empty(total + 1, np.uint64)
     cdef uint64_t[::1] out = result
-    cdef uint8_t[::1] grades = np.empty(longest + 1, np.uint8)
+    cdef uint8_t[::1] frequency_bins = np.empty(longest + 1, np.uint8)
     total = 0
     with nogil:
         for owner in range(first, stop):
             start = offsets[owners[owner]]
             size = offsets[owners[owner] + 1] - start
-            memset(graded, 0, sizeof(graded))
+            memset(bin_sizes, 0, sizeof(bin_sizes))
             for at in range(size):
                 __builtin_prefetch(&counts[tokens[start + min(at + 32, size - 1)] >> shift])
                 count = counts[tokens[start + at] >> shift]
-                grades[at] = (count > lone) * (32 - __builtin_clz(2 * count + 1))
+                frequency_bins[at] = (count > lone) * (32 - __builtin_clz(2 * count + 1))
             for at in range(size):
-                graded[grades[at]] += 1
-            # Tokens that no partner has are of grade 0. They use up the prefix, but need no posting.
-            room, grade = prefix_of(size, threshold) - graded[0], 1
+                bin_sizes[frequency_bins[at]] += 1
+            # Tokens that no partner has are of frequency bin 0. They use up the prefix, but need no posting.
+            room, frequency_bin = prefix_of(size, threshold) - bin_sizes[0], 1
             if room < hits_of(size, threshold):
                 continue
-            while graded[grade] < room:
-                room, grade = room - graded[grade], grade + 1
+            while bin_sizes[frequency_bin] < room:
+                room, frequency_bin = room - bin_sizes[frequency_bin], frequency_bin + 1
             for at in range(size):
-                wanted = (grades[at] == grade) & (room > 0)
+                wanted = (frequency_bins[at] == frequency_bin) & (room > 0)
                 out[total] = tokens[start + at] >> 32 << 32 | owner
-                total += wanted | (grades[at] > 0) & (grades[at] < grade)
+                total += wanted | (frequency_bins[at] > 0) & (frequency_bins[at] < frequency_bin)
                 room -= wanted
     return result[:total].copy()
 

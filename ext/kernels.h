@@ -8,16 +8,17 @@
 enum { BJ_UINT8, BJ_FLOAT32, BJ_FLOAT64 };
 enum { BJ_BITS, BJ_L2, BJ_L1, BJ_MAX, BJ_COSINE, BJ_SHORT_L2 };
 
-/* A scan works through a task in patches of this many rows and columns, so one patch bounds its candidates. */
+/* A scan works through a pair range in patches of this many rows and columns, so one patch bounds its candidates. */
 enum { BJ_PATCH_ROWS = 256, BJ_PATCH_COLUMNS = 1024 };
 /* The widest head stage, in 64-bit words and in floats or pairs. */
 enum { BJ_HEAD_WORDS = 4, BJ_HEAD_FLOATS = 64 };
 /* The length of a quantised row, and the rows that a product keeps in the cache. */
 enum { BJ_QUANTUM = 32000, BJ_ROWS_IN_CACHE = 48 };
-/* The sift takes points in runs of this many, grades angles in so many steps up to a right one, and counts so far. */
-enum { BJ_RUN = 256, BJ_GRADES = 96, BJ_MOST_ALLOWED = 31, BJ_MOST_DIRECTIONS = 2048 };
+/* The projection filter takes points in runs of this many, angle bins angles in so many steps up to a right one, and
+ * counts so far. */
+enum { BJ_RUN = 256, BJ_ANGLE_BINS = 96, BJ_MOST_ALLOWED = 31, BJ_MOST_DIRECTIONS = 2048 };
 /* It returns once it has so many candidates. One patch and what waits for its codes come on top. */
-enum { BJ_SIFT_BATCH = 1 << 15, BJ_SIFT_CAPACITY = BJ_SIFT_BATCH + 1024 + BJ_RUN * BJ_RUN };
+enum { BJ_SWEEP_BATCH = 1 << 15, BJ_SWEEP_CAPACITY = BJ_SWEEP_BATCH + 1024 + BJ_RUN * BJ_RUN };
 
 /* A look-up in an index returns once it has found so many candidates, or has read so many entries. */
 enum { BJ_MOST_FOUND = 1 << 16, BJ_MOST_READ = 1 << 24 };
@@ -30,11 +31,11 @@ typedef struct {
     int type;
 } Matrix;
 
-/* A cheap test: points i and j pass when their rows are within reach[i] + reach[j]. Width 0 passes every pair. */
+/* A cheap test: points i and j pass when their rows are within range[i] + reach[j]. Width 0 passes every pair. */
 typedef struct {
     const void *rows; /* uint64 words under BJ_BITS, pairs of int16 under BJ_SHORT_L2, else floats */
-    const float *reach;
-    int64_t reach_step; /* 0 where all points have one reach */
+    const float *radius;
+    int64_t radius_step; /* 0 where all points have one radius */
     int64_t width;
     int norm;
 } Stage;
@@ -43,22 +44,22 @@ typedef struct {
     Stage head, rest;
     const uint64_t *entries; /* the low 32 bits name a point */
     int64_t entry_count;
-    const int32_t *tasks; /* rows (a0, a1, b0, b1): the pairs of entries x in [a0, a1), y in [b0, b1) with x < y */
-    int64_t task_count;
+    const int32_t *pair_ranges; /* rows (a0, a1, b0, b1): pairs of entries x in [a0, a1), y in [b0, b1) with x < y */
+    int64_t pair_range_count;
     const int32_t *parents; /* a union-find forest whose connected pairs are skipped, or NULL */
-    int64_t task, patch;    /* where to go on */
+    int64_t pair_range, patch;    /* where to go on */
     int32_t *left, *right;  /* the entries of the candidates */
     int64_t count, capacity;
 } Scan;
 
-/* A point is about `scale` times its code. Codes pass when they are within the sum of their reaches. */
+/* A point is about `scale` times its code. Codes pass when they are within the sum of their radii. */
 typedef struct {
-    float scale, square, reach;
+    float scale, square, radius;
 } CodeTerms;
 
-/* The range of lengths in a run, and its widest reach. */
+/* The range of lengths in a run, and its widest radius. */
 typedef struct {
-    float shortest, longest, reach;
+    float shortest, longest, radius;
 } RunBounds;
 
 typedef struct {
@@ -73,17 +74,17 @@ typedef struct {
     const int32_t *firsts; /* the first column that each row meets, ascending */
     const int8_t *codes;
     int64_t code_width;
-    const uint16_t *picks;  /* (words, rows, 4) */
+    const uint16_t *top_directions;  /* (words, rows, 4) */
     const uint64_t *planes; /* (runs of columns, plane_count, BJ_RUN / 64) */
     int64_t plane_count;
-    const int32_t *rules; /* for each grade: the picks to use, or 0 for a product of codes; the shortfalls allowed */
+    const int32_t *rules; /* by angle bin: top directions to use (0: multiply the codes); shortfalls allowed */
     const int32_t *parents;
     int16_t *scratch; /* 2 * BJ_RUN * code_width */
     int64_t first_row_run, stop_row_run;
     int64_t row_run, run;  /* where to go on */
     int32_t *left, *right; /* the points of the candidates */
     int64_t count, coded;  /* `coded` counts the pairs whose codes were compared one by one */
-} Sift;
+} Sweep;
 
 typedef struct {
     void (*standardize)(Matrix, int64_t count, int unit, const double *center, double scale, float *out, float *norms);
@@ -98,11 +99,11 @@ typedef struct {
     void (*passes)(const Stage *, const int32_t *left, const int32_t *right, int64_t count, uint8_t *out);
     void (*vector_scores)(Matrix, int measure, const int32_t *left, const int32_t *right, int64_t count, double *out);
     void (*bit_overlaps)(Matrix, const int32_t *left, const int32_t *right, int64_t count, int64_t *out);
-    void (*encode)(const float *rows, const float *reach, int64_t count, int64_t width, int8_t *codes, CodeTerms *);
-    void (*pick)(const int32_t *along, int64_t count, int64_t directions, float bar, float floor, int64_t most,
-                 uint64_t *shorts, uint16_t *picks);
+    void (*encode)(const float *rows, const float *radius, int64_t count, int64_t width, int8_t *codes, CodeTerms *);
+    void (*find_top_directions)(const int32_t *along, int64_t count, int64_t directions, float cutoff, float floor,
+                                int64_t most, uint64_t *shorts, uint16_t *top_directions);
     void (*slice)(const uint64_t *shorts, int64_t words, const int32_t *points, int64_t count, uint64_t *planes);
-    void (*sift)(Sift *);
+    void (*find_candidates)(Sweep *);
 } Kernels;
 
 /* The table for "scalar", "avx2" or "avx512", or NULL where this CPU or its operating system lacks it. */

@@ -65,27 +65,28 @@ static void refine(Scan *scan, int64_t from, int32_t *fetched) {
     scan->count = kept;
 }
 
-/* Goes on from (task, patch) while one more patch is sure to fit the output. */
+/* Goes on from (pair range, patch) while one more patch is sure to fit the output. */
 static void scan(Scan *scan) {
     Members rows, columns;
     int32_t refined[512] = {0};
     int64_t pairs = 0, fetched = 0;
     scan->count = 0;
-    for (; scan->task < scan->task_count; scan->task++, scan->patch = 0) {
-        const int32_t *task = scan->tasks + 4 * scan->task;
-        int64_t across = (task[3] - task[2] + BJ_PATCH_COLUMNS - 1) / BJ_PATCH_COLUMNS;
-        int64_t down = (task[1] - task[0] + BJ_PATCH_ROWS - 1) / BJ_PATCH_ROWS;
+    for (; scan->pair_range < scan->pair_range_count; scan->pair_range++, scan->patch = 0) {
+        const int32_t *pair_range = scan->pair_ranges + 4 * scan->pair_range;
+        int64_t across = (pair_range[3] - pair_range[2] + BJ_PATCH_COLUMNS - 1) / BJ_PATCH_COLUMNS;
+        int64_t down = (pair_range[1] - pair_range[0] + BJ_PATCH_ROWS - 1) / BJ_PATCH_ROWS;
         /* The points of a small bucket lie all over memory, and the next buckets follow it in the entries. */
-        if (scan->head.width && across == 1 && task[2] <= task[1]) {
-            for (fetched = MAX(fetched, task[0]); fetched < MIN(task[3] + 24, scan->entry_count); fetched++) {
+        if (scan->head.width && across == 1 && pair_range[2] <= pair_range[1]) {
+            fetched = MAX(fetched, pair_range[0]);
+            for (; fetched < MIN(pair_range[3] + 24, scan->entry_count); fetched++) {
                 __builtin_prefetch(stage_row(&scan->head, point_of(scan, fetched)));
-                __builtin_prefetch(scan->head.reach + point_of(scan, fetched) * scan->head.reach_step);
+                __builtin_prefetch(scan->head.radius + point_of(scan, fetched) * scan->head.radius_step);
             }
         }
         for (; scan->patch < across * down; scan->patch++) {
-            int64_t a0 = task[0] + (across == 1 ? scan->patch : scan->patch / across) * BJ_PATCH_ROWS;
-            int64_t b0 = task[2] + (across == 1 ? 0 : scan->patch % across) * BJ_PATCH_COLUMNS;
-            int64_t a1 = MIN(a0 + BJ_PATCH_ROWS, task[1]), b1 = MIN(b0 + BJ_PATCH_COLUMNS, task[3]);
+            int64_t a0 = pair_range[0] + (across == 1 ? scan->patch : scan->patch / across) * BJ_PATCH_ROWS;
+            int64_t b0 = pair_range[2] + (across == 1 ? 0 : scan->patch % across) * BJ_PATCH_COLUMNS;
+            int64_t a1 = MIN(a0 + BJ_PATCH_ROWS, pair_range[1]), b1 = MIN(b0 + BJ_PATCH_COLUMNS, pair_range[3]);
             b0 = MAX(b0, a0 + 1);
             if (b0 >= b1) continue;
             if (scan->count + (a1 - a0) * (b1 - b0) >= scan->capacity || pairs > PAIRS_PER_CALL) return;

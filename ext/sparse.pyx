@@ -246,13 +246,13 @@ def prefixes(
     cdef int64_t member, at, size, word, used = 0, longest = 0, last = len(values) - 1
     cdef int shift = 64 - (int(slots.shape[0]).bit_length() - 1)
     cdef uint64_t sketch, rest, bit
-    cdef uint32_t grade
+    cdef uint32_t frequency_bin
     cdef double scale, total, unit, mass
-    cdef uint64_t grades[4]
-    cdef double of_grade[256]
-    cdef double from_grade[256]
+    cdef uint64_t frequency_bins[4]
+    cdef double of_frequency_bin[256]
+    cdef double from_frequency_bin[256]
     cdef double of_bit[SKETCH_BITS]
-    memset(of_grade, 0, sizeof(of_grade))
+    memset(of_frequency_bin, 0, sizeof(of_frequency_bin))
     memset(of_bit, 0, sizeof(of_bit))
     with nogil:
         for member in range(points.shape[0]):
@@ -273,30 +273,30 @@ def prefixes(
                 own[at] = slots[row[at].column * BJ_GOLDEN >> shift]
             scale = scale_of(row, size, &total)
             unit, sketch = 1 / sqrt(total), 0
-            memset(grades, 0, sizeof(grades))
+            memset(frequency_bins, 0, sizeof(frequency_bins))
             for at in range(size):
                 if own[at]:
-                    mass, grade = row[at].number * scale * unit, own[at] & 255
+                    mass, frequency_bin = row[at].number * scale * unit, own[at] & 255
                     bit = ((own[at] >> 8) * BJ_GOLDEN >> 32) * SKETCH_BITS >> 32
-                    of_grade[grade] += mass * mass
+                    of_frequency_bin[frequency_bin] += mass * mass
                     of_bit[bit] += mass * mass
-                    grades[grade >> 6] |= <uint64_t>1 << (grade & 63)
+                    frequency_bins[frequency_bin >> 6] |= <uint64_t>1 << (frequency_bin & 63)
                     sketch |= <uint64_t>1 << bit
             mass = 0
             for word in range(3, -1, -1):
-                rest = grades[word]
+                rest = frequency_bins[word]
                 while rest:
                     bit = 63 - __builtin_clzll(rest)
-                    rest, grade = rest ^ <uint64_t>1 << bit, 64 * word + bit
-                    mass += of_grade[grade]
-                    from_grade[grade], of_grade[grade] = mass, 0
+                    rest, frequency_bin = rest ^ <uint64_t>1 << bit, 64 * word + bit
+                    mass += of_frequency_bin[frequency_bin]
+                    from_frequency_bin[frequency_bin], of_frequency_bin[frequency_bin] = mass, 0
             sketch_of[member] = finished(sketch, of_bit, mass - threshold * threshold)
             if mass < threshold * threshold:
                 continue
             length[member] = -used
             for at in range(size):
                 if own[at]:
-                    mass = from_grade[own[at] & 255]
+                    mass = from_frequency_bin[own[at] & 255]
                     # A sum of 0 marks a row that has not been met, so no product of two weights may vanish.
                     out[used] = Term(own[at] >> 8, max(fabs(row[at].number * scale * unit), 1e-15), sqrt(mass))
                     used += mass >= cutoff * cutoff

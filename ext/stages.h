@@ -16,7 +16,7 @@ INLINE const void *stage_row(const Stage *stage, int32_t point) {
     return (const char *)stage->rows + point * stage_bytes(stage);
 }
 
-INLINE float reach_of(const Stage *stage, int64_t point) { return stage->reach[point * stage->reach_step]; }
+INLINE float radius_of(const Stage *stage, int64_t point) { return stage->radius[point * stage->radius_step]; }
 
 INLINE int differing_bits(const uint64_t *a, const uint64_t *b, int64_t words) {
     int total = 0;
@@ -73,13 +73,13 @@ INLINE float short_distance(const int16_t *a, const int16_t *b, int64_t width) {
 INLINE int pair_passes(const Stage *stage, int32_t i, int32_t j) {
     if (!stage->width) return 1;
     const void *a = stage_row(stage, i), *b = stage_row(stage, j);
-    float reach = reach_of(stage, i) + reach_of(stage, j);
+    float radius = radius_of(stage, i) + radius_of(stage, j);
     switch (stage->norm) {
-        case BJ_BITS: return differing_bits(a, b, stage->width) <= reach;
-        case BJ_L2: return feature_distance(a, b, stage->width, BJ_L2) <= reach * reach;
-        case BJ_SHORT_L2: return short_distance(a, b, 2 * stage->width) <= reach * reach;
-        case BJ_L1: return feature_distance(a, b, stage->width, BJ_L1) <= reach;
-        default: return feature_distance(a, b, stage->width, BJ_MAX) <= reach;
+        case BJ_BITS: return differing_bits(a, b, stage->width) <= radius;
+        case BJ_L2: return feature_distance(a, b, stage->width, BJ_L2) <= radius * radius;
+        case BJ_SHORT_L2: return short_distance(a, b, 2 * stage->width) <= radius * radius;
+        case BJ_L1: return feature_distance(a, b, stage->width, BJ_L1) <= radius;
+        default: return feature_distance(a, b, stage->width, BJ_MAX) <= radius;
     }
 }
 
@@ -112,22 +112,22 @@ static void pass_one_by_one(Scan *scan, const Members *rows, const Members *colu
 /* Sketches by the CPU's popcount: for small patches, and for all where there is no byte lookup. */
 INLINE void pass_by_popcount(Scan *scan, const Members *rows, const Members *columns, int words) {
     uint64_t sketch[BJ_PATCH_ROWS][BJ_HEAD_WORDS];
-    float reach[BJ_PATCH_ROWS], widest = 0;
+    float radius[BJ_PATCH_ROWS], widest = 0;
     const uint64_t *sketches = scan->head.rows;
     for (int a = 0; a < rows->count; a++) {
         memcpy(sketch[a], sketches + (int64_t)rows->point[a] * words, 8 * words);
-        reach[a] = reach_of(&scan->head, rows->point[a]);
-        widest = MAX(widest, reach[a]);
+        radius[a] = radius_of(&scan->head, rows->point[a]);
+        widest = MAX(widest, radius[a]);
     }
     for (int b = 0, live = 0; b < columns->count; b++) {
         uint64_t column[BJ_HEAD_WORDS];
         memcpy(column, sketches + (int64_t)columns->point[b] * words, 8 * words);
-        float own = reach_of(&scan->head, columns->point[b]);
+        float own = radius_of(&scan->head, columns->point[b]);
         int limit = (int)MIN(own + widest, 256.f);
         live = rows_before(rows, live, columns->entry[b]);
         for (int a = 0; a < live; a++) {
             int distance = differing_bits(sketch[a], column, words);
-            if (distance <= limit && distance <= reach[a] + own) emit(scan, rows->entry[a], columns->entry[b]);
+            if (distance <= limit && distance <= radius[a] + own) emit(scan, rows->entry[a], columns->entry[b]);
         }
     }
 }
@@ -150,7 +150,7 @@ INLINE void pass_by_lookup(Scan *scan, const Members *rows, const Members *colum
     enum { LANES = SWEEP_VECTORS * VECTOR_BYTES, NIBBLES = 16 * BJ_HEAD_WORDS };
     uint64_t tables[BJ_PATCH_ROWS + SWEEP_ROWS][NIBBLES / 8], gathered[BJ_HEAD_WORDS][LANES];
     uint8_t nibbles[NIBBLES][LANES] __attribute__((aligned(64)));
-    float reach[BJ_PATCH_ROWS + SWEEP_ROWS];
+    float radius[BJ_PATCH_ROWS + SWEEP_ROWS];
     const uint64_t *sketches = scan->head.rows;
 
     for (int a = 0; a < rows->count + SWEEP_ROWS; a++) {
@@ -159,7 +159,7 @@ INLINE void pass_by_lookup(Scan *scan, const Members *rows, const Members *colum
             tables[a][2 * word] = sketches[point * words + word] << 4 & 0xF0F0F0F0F0F0F0F0u;
             tables[a][2 * word + 1] = sketches[point * words + word] & 0xF0F0F0F0F0F0F0F0u;
         }
-        reach[a] = reach_of(&scan->head, point);
+        radius[a] = radius_of(&scan->head, point);
     }
     for (int first = 0, live = 0; first < columns->count; first += LANES) {
         int used = MIN(LANES, columns->count - first);
@@ -168,7 +168,7 @@ INLINE void pass_by_lookup(Scan *scan, const Members *rows, const Members *colum
         for (int lane = 0; lane < LANES; lane++) {
             int64_t point = columns->point[first + MIN(lane, used - 1)];
             for (int word = 0; word < words; word++) gathered[word][lane] = sketches[point * words + word];
-            widest = MAX(widest, reach_of(&scan->head, point));
+            widest = MAX(widest, radius_of(&scan->head, point));
         }
         for (int word = 0; word < words; word++) {
             const uint8_t *bytes = (const uint8_t *)gathered[word];
@@ -195,7 +195,7 @@ INLINE void pass_by_lookup(Scan *scan, const Members *rows, const Members *colum
                 }
             }
             UNROLL for (int r = 0; r < SWEEP_ROWS; r++) {
-                Bytes limit = (Bytes){0} + (uint8_t)MIN(reach[a + r] + widest, 255.f);
+                Bytes limit = (Bytes){0} + (uint8_t)MIN(radius[a + r] + widest, 255.f);
                 UNROLL for (int v = 0; v < SWEEP_VECTORS; v++) any |= hits[r][v] = bytes_at_most(total[r][v], limit);
             }
             if (!any) continue;
@@ -205,7 +205,7 @@ INLINE void pass_by_lookup(Scan *scan, const Members *rows, const Members *colum
                         int b = first + v * VECTOR_BYTES + __builtin_ctzll(mask);
                         int64_t i = rows->point[a + r], j = columns->point[b];
                         int distance = differing_bits(sketches + i * words, sketches + j * words, words);
-                        if (distance <= reach[a + r] + reach_of(&scan->head, j)) {
+                        if (distance <= radius[a + r] + radius_of(&scan->head, j)) {
                             emit(scan, rows->entry[a + r], columns->entry[b]);
                         }
                     }
@@ -231,10 +231,10 @@ enum { FEATURE_LANES = SWEEP_VECTORS * FLOAT_LANES, BOX_FEATURES = 12 };
 
 /* The leading features of a patch's rows, with one lane for each row. */
 typedef struct {
-    float features[BOX_FEATURES][BJ_PATCH_ROWS + FLOAT_LANES], reach[BJ_PATCH_ROWS + FLOAT_LANES];
+    float features[BOX_FEATURES][BJ_PATCH_ROWS + FLOAT_LANES], radius[BJ_PATCH_ROWS + FLOAT_LANES];
 } TurnedRows;
 
-/* Lists the first `live` rows that are in reach of the box round some columns. Neighbours in a k-d tree's order make a
+/* Lists the first `live` rows that are in range of the box round some columns. Neighbours in a k-d tree's order make a
  * small box, which most rows miss. The margin lets a row through wherever a sum in another order might. */
 INLINE int rows_near_box(const TurnedRows *rows, int live, const float (*columns)[FEATURE_LANES], int64_t width,
                          float widest, int norm, int *near) {
@@ -247,7 +247,7 @@ INLINE int rows_near_box(const TurnedRows *rows, int live, const float (*columns
         }
     }
     for (int a = 0; a < live; a += FLOAT_LANES) {
-        Floats total = {0}, limit = (*(const Floats *)(rows->reach + a) + widest) * 1.0001f;
+        Floats total = {0}, limit = (*(const Floats *)(rows->radius + a) + widest) * 1.0001f;
         for (int64_t k = 0; k < width; k++) {
             Floats at = *(const Floats *)(rows->features[k] + a);
             total = add_gap(total, floats_max(floats_max(low[k] - at, at - high[k]), (Floats){0}), norm);
@@ -274,7 +274,7 @@ INLINE Words add_slot_gaps(Words total, Words slots, Slot slot, int norm) {
 /* Features, with one lane for each column. */
 INLINE void pass_features(Scan *scan, const Members *rows, const Members *columns, int norm) {
     Slot turned[BJ_HEAD_FLOATS][FEATURE_LANES] __attribute__((aligned(64)));
-    float leading[BOX_FEATURES][FEATURE_LANES], reach[FEATURE_LANES];
+    float leading[BOX_FEATURES][FEATURE_LANES], radius[FEATURE_LANES];
     int near[BJ_PATCH_ROWS + FLOAT_LANES], shorts = norm == BJ_SHORT_L2, box_norm = shorts ? BJ_L2 : norm;
     TurnedRows turned_rows;
     const Stage *head = &scan->head;
@@ -283,7 +283,7 @@ INLINE void pass_features(Scan *scan, const Members *rows, const Members *column
     for (int a = 0; a < rows->count + FLOAT_LANES; a++) {
         int32_t point = rows->point[MIN(a, rows->count - 1)];
         for (int64_t k = 0; k < boxed; k++) turned_rows.features[k][a] = feature_of(stage_row(head, point), k, norm);
-        turned_rows.reach[a] = reach_of(head, point);
+        turned_rows.radius[a] = radius_of(head, point);
     }
     for (int first = 0, live = 0; first < columns->count; first += FEATURE_LANES) {
         int used = MIN(FEATURE_LANES, columns->count - first);
@@ -297,8 +297,8 @@ INLINE void pass_features(Scan *scan, const Members *rows, const Members *column
             }
             for (int64_t k = 0; k < width; k++) turned[k][lane] = slots[k];
             for (int64_t k = 0; k < boxed; k++) leading[k][lane] = feature_of(slots, k, norm);
-            reach[lane] = reach_of(head, point);
-            widest = MAX(widest, reach[lane]);
+            radius[lane] = radius_of(head, point);
+            widest = MAX(widest, radius[lane]);
         }
         int count = rows_near_box(&turned_rows, live, leading, boxed, widest, box_norm, near);
         for (int at = 0; at < count; at += SWEEP_ROWS) {
@@ -319,7 +319,7 @@ INLINE void pass_features(Scan *scan, const Members *rows, const Members *column
             UNROLL for (int r = 0; r < SWEEP_ROWS; r++) {
                 hits[r] = 0;
                 UNROLL for (int v = 0; v < SWEEP_VECTORS; v++) {
-                    Floats limit = ((const Floats *)reach)[v] + turned_rows.reach[near[MIN(at + r, count - 1)]];
+                    Floats limit = ((const Floats *)radius)[v] + turned_rows.radius[near[MIN(at + r, count - 1)]];
                     Floats sum = shorts ? __builtin_convertvector((Ints)total[r][v], Floats) : (Floats)total[r][v];
                     if (box_norm == BJ_L2) limit *= limit;
                     hits[r] |= floats_at_most(sum, limit) << v * FLOAT_LANES;

@@ -54,22 +54,22 @@ cdef class BoxTree:
     cdef int norm
     # Node 1 is the root, and node k has the children 2k and 2k + 1.
     cdef float[:, ::1] low, high
-    cdef float[::1] reach
+    cdef float[::1] radius
 
     def __init__(self, stage, const int32_t[::1] points, int64_t leaf_size):
         cdef const float[:, ::1] rows = stage.rows
-        cdef const float[::1] reach = stage.reach
+        cdef const float[::1] radius = stage.radius
         self.count, self.width, self.norm, self.leaves = points.shape[0], rows.shape[1], norm_of(stage.norm), 1
         while self.leaves * leaf_size < self.count:
             self.leaves *= 2
         self.low = np.full((2 * self.leaves, self.width), INFINITY, np.float32)
         self.high = np.full((2 * self.leaves, self.width), -INFINITY, np.float32)
-        self.reach = np.zeros(2 * self.leaves, np.float32)
+        self.radius = np.zeros(2 * self.leaves, np.float32)
         order = np.zeros(self.count, [("key", "f4"), ("point", "i4")])
         order["point"] = points
         cdef Keyed[::1] items = order
         with nogil:
-            self.build(rows, reach, items, 1, 0, self.leaves)
+            self.build(rows, radius, items, 1, 0, self.leaves)
         self.points = order["point"].copy()
 
     cdef inline int64_t edge(self, int64_t leaf) noexcept nogil:
@@ -108,12 +108,13 @@ cdef class BoxTree:
         return best
 
     cdef void build(
-        self, const float[:, ::1] rows, const float[::1] reach, Keyed[::1] items, int64_t node, int64_t first, int64_t n
+        self, const float[:, ::1] rows, const float[::1] radius, Keyed[::1] items,
+        int64_t node, int64_t first, int64_t n
     ) noexcept nogil:
         cdef int64_t at, k, start = self.edge(first), stop = self.edge(first + n)
         if n == 1:
             for at in range(start, stop):
-                self.reach[node] = max(self.reach[node], reach[items[at].point])
+                self.radius[node] = max(self.radius[node], radius[items[at].point])
                 for k in range(self.width):
                     self.low[node, k] = min(self.low[node, k], rows[items[at].point, k])
                     self.high[node, k] = max(self.high[node, k], rows[items[at].point, k])
@@ -121,20 +122,20 @@ cdef class BoxTree:
                 self.order(rows, items, start, stop)
             return
         self.split(rows, items, start, self.edge(first + n // 2), stop)
-        self.build(rows, reach, items, 2 * node, first, n // 2)
-        self.build(rows, reach, items, 2 * node + 1, first + n // 2, n // 2)
-        self.reach[node] = max(self.reach[2 * node], self.reach[2 * node + 1])
+        self.build(rows, radius, items, 2 * node, first, n // 2)
+        self.build(rows, radius, items, 2 * node + 1, first + n // 2, n // 2)
+        self.radius[node] = max(self.radius[2 * node], self.radius[2 * node + 1])
         for k in range(self.width):
             self.low[node, k] = min(self.low[2 * node, k], self.low[2 * node + 1, k])
             self.high[node, k] = max(self.high[2 * node, k], self.high[2 * node + 1, k])
 
     cdef bint near(self, int64_t mine, BoxTree other, int64_t theirs) noexcept nogil:
         cdef int64_t k
-        cdef float gap, total = 0, reach = self.reach[mine] + other.reach[theirs]
+        cdef float gap, total = 0, radius = self.radius[mine] + other.radius[theirs]
         for k in range(self.width):
             gap = max(self.low[mine, k] - other.high[theirs, k], other.low[theirs, k] - self.high[mine, k], 0)
             total = total + gap * gap if self.norm == BJ_L2 else total + gap if self.norm == BJ_L1 else max(total, gap)
-        return total <= (reach * reach if self.norm == BJ_L2 else reach)
+        return total <= (radius * radius if self.norm == BJ_L2 else radius)
 
     cdef void mark(
         self, int64_t leaf, BoxTree other, int64_t node, int64_t first, int64_t n, Runs *runs
@@ -150,7 +151,7 @@ cdef class BoxTree:
             runs.edges[2 * runs.count], runs.edges[2 * runs.count + 1] = other.edge(first), other.edge(first + 1)
             runs.count += 1
 
-    def tasks(self, BoxTree other, int64_t first, int64_t stop):
+    def pair_ranges(self, BoxTree other, int64_t first, int64_t stop):
         cdef int64_t leaf, run, count = 0, shift = 0 if other is self else self.count
         cdef int32_t[::1] edges = np.empty(2 * other.leaves, np.int32)
         cdef Runs runs = Runs(&edges[0], 0)

@@ -3,9 +3,9 @@
 #include "hashes.h"
 #include "scan.h"
 #include "sets.h"
-#include "sift.h"
+#include "projection.h"
 
 const Kernels BJ_VARIANT = {
     standardize, quantize, project16, project64, minhash, shared_tokens, scan, passes, vector_scores, bit_overlaps,
-    encode,      pick,     slice,     sift,
+    encode, find_top_directions, slice, find_candidates,
 };

@@ -12,7 +12,7 @@ import scipy.sparse
 
 import beamjoin
 from beamjoin import runner
-from beamjoin.inputs import Nearness, open_inputs
+from beamjoin.inputs import MetricSpec, open_inputs
 from beamjoin.jobs import Job, Outputs
 from beamjoin.read.source import ReadOptions
 from beamjoin.runtime.handover import Handover
@@ -89,7 +89,7 @@ def test_wrong_calls_say_what_to_write():
 
 def test_data_in_memory_stays_out_of_the_job_graph():
     points = np.random.default_rng(0).normal(size=(20_000, 64))
-    sources, metric = open_inputs([points], Nearness(threshold=0.9), ReadOptions())
+    sources, metric = open_inputs([points], MetricSpec(threshold=0.9), ReadOptions())
     pipeline = runner.new_pipeline()
     Job("join", sources, metric, Settings(), Outputs()).add_to(pipeline)
     assert pipeline.to_runner_api().ByteSize() < points.nbytes / 20

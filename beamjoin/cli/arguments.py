@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import beamjoin
-from beamjoin.cli.flags import choosing, nearness, reading, running, writing
+from beamjoin.cli.flags import choosing, metric_spec, reading, running, writing
 from beamjoin.errors import InputError
 from beamjoin.runtime.startup import importing
 
@@ -80,7 +80,7 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
             epilog=_ABOUT_BEAM,
             allow_abbrev=False,
         )
-        for group in (nearness, choosing, reading, writing, running):
+        for group in (metric_spec, choosing, reading, writing, running):
             group.add_to(command, name)
     return parser, commands
 

@@ -17,7 +17,7 @@ from beamjoin.cli.elsewhere import out_of_reach, run_elsewhere
 from beamjoin.cli.summary import describe_plan, summarize
 from beamjoin.core import progress
 from beamjoin.errors import InputError
-from beamjoin.inputs import Nearness, for_right, open_inputs
+from beamjoin.inputs import MetricSpec, for_right, open_inputs
 from beamjoin.jobs import Job, Outputs, takes_json_as_it_is
 from beamjoin.matching.options import Matching
 from beamjoin.read.source import BadRowError, ReadOptions
@@ -83,8 +83,8 @@ def _job(args: argparse.Namespace) -> Job:
         whole_rows=args.command == "dedup",
         raw_only=args.command == "dedup" and (args.keep_layout or takes_json_as_it_is(args.output)),
     )
-    nearness = Nearness.of(vars(args), dashes="--")
-    sources, metric = open_inputs(inputs, nearness, options, **for_right(vars(args)))
+    metric_spec = MetricSpec.of(vars(args), dashes="--")
+    sources, metric = open_inputs(inputs, metric_spec, options, **for_right(vars(args)))
     result = _STANDARD_OUTPUT if args.output is None and not _prints_figures(args) else args.output
     outputs = Outputs(
         result, args.removed, args.bad_rows, args.stats, args.report, args.guard_formulas, args.keep_layout

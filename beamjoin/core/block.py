@@ -22,7 +22,7 @@ class Block(Parcel):
         empty: The rows that match nothing. Their points are placeholders.
         lengths: The characters of each text, which decide ``keep="longest"``.
         short_rows: How many texts have fewer words than a token.
-        compartments: A uint64 hash of what each row has under ``--block-on``. Rows meet only where these are equal.
+        blocking_keys: A uint64 hash of what each row has under ``--block-on``. Rows meet only where these are equal.
     """
 
     first_row: int
@@ -31,7 +31,7 @@ class Block(Parcel):
     empty: np.ndarray
     lengths: np.ndarray | None = None
     short_rows: int = 0
-    compartments: np.ndarray | None = None
+    blocking_keys: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.points)

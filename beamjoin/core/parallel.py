@@ -44,10 +44,10 @@ def each(function: Callable[[T], R], items: Iterable[T], threads: int) -> list[R
     """``[function(item) for item in items]``, on threads."""
     items = list(items)
 
-    def chore(position: int) -> Iterator[tuple[int, R]]:
+    def task(position: int) -> Iterator[tuple[int, R]]:
         yield position, function(items[position])
 
-    results = dict(stream(map(chore, range(len(items))), min(threads, len(items))))
+    results = dict(stream(map(task, range(len(items))), min(threads, len(items))))
     return [results[position] for position in range(len(items))]
 
 
@@ -66,16 +66,16 @@ def in_order(function: Callable[[T], R], items: Iterable[T], threads: int) -> Ge
             yield running.popleft().result()
 
 
-def stream(chores: Iterable[Iterator[T]], threads: int) -> Iterator[T]:
+def stream(tasks: Iterable[Iterator[T]], threads: int) -> Iterator[T]:
     """All that these generators yield, in no fixed order. Only a few results wait at a time."""
     if threads <= 1:
-        for chore in chores:
-            for result in chore:
+        for task in tasks:
+            for result in task:
                 check_cancelled()
                 yield result
         return
 
-    pending, taking, stop = iter(chores), threading.Lock(), threading.Event()
+    pending, taking, stop = iter(tasks), threading.Lock(), threading.Event()
     results: queue.Queue[Any] = queue.Queue(2 * threads)
     failures: list[BaseException] = []
 
@@ -83,10 +83,10 @@ def stream(chores: Iterable[Iterator[T]], threads: int) -> Iterator[T]:
         try:
             while not stop.is_set():
                 with taking:
-                    chore = next(pending, None)
-                if chore is None:
+                    task = next(pending, None)
+                if task is None:
                     break
-                for result in chore:
+                for result in task:
                     check_cancelled()
                     if stop.is_set():
                         break

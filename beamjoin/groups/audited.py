@@ -1,4 +1,4 @@
-"""The join's audit sees only distinct points. This adds the equals of its sampled rows, which are always found."""
+"""The join's audit sees only distinct points. This adds the duplicates of its sampled rows, which are always found."""
 
 from __future__ import annotations
 
@@ -11,29 +11,31 @@ from beamjoin.phases.join_buckets import audit
 from beamjoin.settings import Settings
 
 
-class AuditedEquals(NamedTuple):
-    """The equals of at most ``size`` live rows, in the order in which the audit samples them."""
+class AuditedDuplicates(NamedTuple):
+    """The duplicates of at most ``size`` live rows, in the order in which the audit samples them."""
 
     size: int
     priorities: np.ndarray
-    equals: np.ndarray
+    duplicates: np.ndarray
 
     @staticmethod
-    def of(rows: np.ndarray, equals: np.ndarray, settings: Settings) -> AuditedEquals:
+    def of(rows: np.ndarray, duplicates: np.ndarray, settings: Settings) -> AuditedDuplicates:
         priorities = seeds.scramble(rows, seeds.derive(settings.seed, "audit"))
-        return AuditedEquals(settings.audit, priorities, equals).merged(None)
+        return AuditedDuplicates(settings.audit, priorities, duplicates).merged(None)
 
-    def merged(self, other: AuditedEquals | None) -> AuditedEquals:
-        priorities, equals = self[1:] if other is None else map(np.concatenate, zip(self[1:], other[1:], strict=True))
+    def merged(self, other: AuditedDuplicates | None) -> AuditedDuplicates:
+        priorities, duplicates = (
+            self[1:] if other is None else map(np.concatenate, zip(self[1:], other[1:], strict=True))
+        )
         first = np.argsort(priorities, kind="stable")[: self.size]
-        return AuditedEquals(self.size, priorities[first], equals[first])
+        return AuditedDuplicates(self.size, priorities[first], duplicates[first])
 
     def figures(self, stats: dict[str, Any]) -> dict[str, Any]:
-        equals, distinct = self.equals[: stats["audit_rows"]], stats["audit_pairs"]
+        duplicates, distinct = self.duplicates[: stats["audit_rows"]], stats["audit_pairs"]
         if not distinct:
             # With one distinct point the join samples nothing.
-            return audit.summary(*[equals if len(equals) else self.equals] * 2)
-        pairs = distinct + int(equals.sum())
+            return audit.summary(*[duplicates if len(duplicates) else self.duplicates] * 2)
+        pairs = distinct + int(duplicates.sum())
         recall, *interval = (
             1 - (1 - own) * distinct / pairs for own in (stats["audit_recall"], *stats["audit_interval"])
         )

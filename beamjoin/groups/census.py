@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from beamjoin.core.tally import check_counts
-from beamjoin.groups.audited import AuditedEquals
+from beamjoin.groups.audited import AuditedDuplicates
 
 _LARGEST_SHOWN = 20
 
@@ -32,7 +32,7 @@ class Census:
     largest: list[tuple[int, int]] = field(default_factory=list)
     names: dict[int, Any] = field(default_factory=dict)
     id_types: set[str] = field(default_factory=set)
-    audited: AuditedEquals | None = None
+    audited: AuditedDuplicates | None = None
     first_home: int = np.iinfo(np.int64).max
     example: tuple[int, str] | None = None
 
@@ -59,7 +59,7 @@ class Census:
         self.count(
             components=len(sizes),
             linked_rows=sizes.sum(),
-            linked_equals=(sizes - distinct).sum(),
+            linked_duplicates=(sizes - distinct).sum(),
         )
         if len(sizes) > _LARGEST_SHOWN:
             large = sizes >= np.partition(sizes, -_LARGEST_SHOWN)[-_LARGEST_SHOWN]

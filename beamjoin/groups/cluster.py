@@ -14,7 +14,7 @@ from beamjoin.core.columns import Columns
 from beamjoin.core.parcels import Parcel
 from beamjoin.groups.components import Components
 from beamjoin.groups.desk import Desk
-from beamjoin.groups.equals import Home, collapse
+from beamjoin.groups.duplicates import Home, collapse
 from beamjoin.groups.figures import figures
 from beamjoin.groups.ids import Ids
 from beamjoin.groups.keep import Keep
@@ -103,11 +103,11 @@ def _name(desk: Desk, key: int) -> None:
     desk.give("clusters", (key, pa.Table.from_arrays([ids, clusters["name"]], ["id", "cluster"])))
     desk.give("ids", Ids(key, ids, clusters["root"] - key == np.arange(len(ids))))
 
-    def link(leaders: np.ndarray, leader_ids: pa.Array, equals: np.ndarray) -> None:
-        scores = home.own_scores(home.heads[equals])
-        desk.give("pairs", PairBlock(leaders, equals + key, leader_ids, take_ids(ids, equals), scores))
+    def link(leaders: np.ndarray, leader_ids: pa.Array, duplicates: np.ndarray) -> None:
+        scores = home.own_scores(home.heads[duplicates])
+        desk.give("pairs", PairBlock(leaders, duplicates + key, leader_ids, take_ids(ids, duplicates), scores))
 
-    if len(equals := home.equals):
-        link(home.heads[equals].astype(np.int64) + key, take_ids(ids, home.heads[equals]), equals)
+    if len(duplicates := home.duplicates):
+        link(home.heads[duplicates].astype(np.int64) + key, take_ids(ids, home.heads[duplicates]), duplicates)
     if followed is not None:
         link(followed["leader"], followed["leader_id"], followed["position"])

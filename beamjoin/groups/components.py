@@ -22,7 +22,7 @@ from beamjoin.core.runs import shards_of
 from beamjoin.core.tally import check_counts
 from beamjoin.groups import forest
 from beamjoin.groups.desk import Desk
-from beamjoin.groups.equals import Collapsed, send_records
+from beamjoin.groups.duplicates import Collapsed, send_records
 from beamjoin.groups.post import Post
 from beamjoin.values.arrow import to_numpy
 
@@ -38,8 +38,8 @@ class _Held(Parcel):
 class Components:
     """Attributes:
     walk_bytes: For dedup, the size of a walk.
-    ranked: Whether a leader may come after its equals.
-    only_against: Whether new rows are like old ones, whose equals are linked only through the other input.
+    ranked: Whether a leader may come after its duplicates.
+    only_against: Whether new rows are like old ones, whose duplicates are linked only through the other input.
     """
 
     walk_bytes: float | None = None
@@ -68,7 +68,7 @@ class Components:
             row=rows,
             other=np.concatenate([links.right_rows, links.left_rows]),
             position=to_numpy(ends.field("position") if named else ends),
-            equals=np.zeros(len(rows), np.int64),
+            duplicates=np.zeros(len(rows), np.int64),
             first=rows if self.ranked else None,
             id=ends.field("id") if named else None,
             score=None if named else np.tile(links.scores, 2),

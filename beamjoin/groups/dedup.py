@@ -24,7 +24,7 @@ from beamjoin.errors import InputError
 from beamjoin.groups import survivors
 from beamjoin.groups.components import Components
 from beamjoin.groups.desk import Desk
-from beamjoin.groups.equals import SIDES, Home, collapse
+from beamjoin.groups.duplicates import SIDES, Home, collapse
 from beamjoin.groups.figures import figures
 from beamjoin.groups.keep import Keep
 from beamjoin.groups.post import Post
@@ -192,7 +192,7 @@ class _Rules:
         return places[: len(own)] < places[len(own) :]
 
     def _passed_on(self, desk: Desk, home: Home, fates: Columns, heads: np.ndarray) -> tuple[Columns, np.ndarray]:
-        """For equals of these heads: the fates, still without their rows, and which of the equals gets each."""
+        """For duplicates of these heads: the fates, still without their rows, and which of the duplicates gets each."""
         fate_of = np.full(len(home.ids), -1)
         fate_of[fates["row"] - home.key] = np.arange(len(fates))
         fate_of = fate_of[heads]
@@ -203,10 +203,10 @@ class _Rules:
 
     def decide(self, desk: Desk, key: int) -> None:
         decided = desk.fetch_one("blocks")
-        home, equals = decided.home, decided.home.equals
+        home, duplicates = decided.home, decided.home.duplicates
         fates = _together(desk, home, decided.fates, desk.open("fates"))
-        passed, heirs = self._passed_on(desk, home, fates, home.heads[equals])
-        fates = _together(desk, home, fates, passed.changed(row=equals[heirs] + key))
+        passed, heirs = self._passed_on(desk, home, fates, home.heads[duplicates])
+        fates = _together(desk, home, fates, passed.changed(row=duplicates[heirs] + key))
 
         fate_of = np.full(len(home.ids), -1)
         fate_of[fates["row"] - key] = np.arange(len(fates))

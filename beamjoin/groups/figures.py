@@ -10,13 +10,13 @@ import apache_beam as beam
 from beamjoin.core.tally import check_counts
 from beamjoin.groups.census import Census
 from beamjoin.groups.desk import Desk
-from beamjoin.groups.equals import Collapsed
+from beamjoin.groups.duplicates import Collapsed
 from beamjoin.groups.ids import Ids
 from beamjoin.groups.post import Post, summed
 
 
 def figures(post: Post, stats: beam.PCollection, collapsed: Collapsed, more: Sequence[str] = ()) -> beam.PCollection:
-    """A join's stats as if its equals had been live, with those of the components, and ``more`` sums of the census."""
+    """A join's stats as if its duplicates had been live, with the components' and ``more`` of the census."""
     post.step("NameLargest", collapsed.ids, _name_largest, knowing=[*collapsed.known, *post.census("Everything")])
     return stats | "Figures" >> beam.Map(_figures, more, *post.census("Names"))
 
@@ -38,12 +38,12 @@ def _figures(stats: dict[str, Any], more: Sequence[str], *censuses) -> dict[str,
     sums = census.sums
     check_counts("rows", stats["rows"], sums["rows"])
     check_counts("links", stats["pairs"], sums["links"])
-    check_counts("equals", sums["equals"], sums["led_equals"])
+    check_counts("duplicates", sums["duplicates"], sums["led_duplicates"])
     check_counts("names of clusters", len(census.largest), len(census.names))
     return stats | {
-        "empty_rows": stats["empty_rows"] - sums["equals"],
-        "point_bytes": stats["point_bytes"] + sums["equals_bytes"],
-        "pairs": stats["pairs"] + sums["linked_equals"],
+        "empty_rows": stats["empty_rows"] - sums["duplicates"],
+        "point_bytes": stats["point_bytes"] + sums["duplicates_bytes"],
+        "pairs": stats["pairs"] + sums["linked_duplicates"],
         "clusters": stats["rows"] - sums["linked_rows"] + sums["components"],
         "largest_clusters": [[census.names[row], -size] for size, row in census.largest],
         **{name: sums[name] for name in more},

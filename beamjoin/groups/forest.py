@@ -1,7 +1,7 @@
 """Connected components from links that lie in many shards.
 
 A *record* says that its ``row`` is in this shard, at a ``position`` in its block, and is linked to an ``other`` row.
-Each link makes a record at both ends, and all the records of a row stay together. A leader with ``equals`` has one
+Each link makes a record at both ends, and all the records of a row stay together. A leader with ``duplicates`` has one
 more, which names itself. The rows that a shard can connect are a *part*. A part is a whole component if none of its
 links leaves the shard, and else it is *open*.
 """
@@ -33,8 +33,8 @@ class Rest(Parcel):
     """One shard's open parts, contracted.
 
     Attributes:
-        parts: For each, its least row as ``root``, its ``size``, its ``distinct`` points, its ``first`` row with equals
-            counted, and the root's id as ``name`` if records have ids.
+        parts: For each, its least row as ``root``, its ``size``, its ``distinct`` points, its ``first`` row with
+            duplicates counted, and the root's id as ``name`` if records have ids.
         ties: Distinct pairs of a root and the lesser end of a link that leaves its part.
     """
 
@@ -65,7 +65,7 @@ class Parts:
         roots, distinct, ids = least(part, count, rows), np.bincount(self._of_row), records.get("id")
         self.table = Columns(
             root=roots,
-            size=distinct + total(part, count, records["equals"]),
+            size=distinct + total(part, count, records["duplicates"]),
             distinct=distinct,
             first=roots if records.get("first") is None else least(part, count, records["first"]),
             name=None if ids is None else take_ids(ids, one_of(part, count, rows == roots[part])),

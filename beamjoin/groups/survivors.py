@@ -1,7 +1,7 @@
 """Decides which rows of some components stay: a row is dropped exactly when it is near an earlier row that stays.
 
 Each round takes the first few undecided rows of every component, settles them among themselves, and lets their
-survivors drop the later rows. A flood of near equals falls to its first row, so its pairs are never listed.
+survivors drop the later rows. A flood of near duplicates falls to its first row, so its pairs are never listed.
 
 Rows in an order of their own, as along a track, are not thinned by those before them, and so make a crowded front. It
 is cut into runs, again and again, and each run meets the survivors before it only when its turn has come.
@@ -21,7 +21,7 @@ from beamjoin.kernels import trees
 from beamjoin.lsh import bits, roles
 from beamjoin.metrics.base import Metric
 from beamjoin.tile.join import TileJoin
-from beamjoin.tile.recipe import choose_recipe
+from beamjoin.tile.tile_plan import choose_tile_plan
 
 #: Rows are crowded if they have more pairs than so many for each, and a few more.
 _PAIRS_FOR_A_ROW, _SPARE_PAIRS = 16, 1 << 14
@@ -68,10 +68,10 @@ class _Walk:
         sample = points.take(seeds.generator(seed, "walk").choice(len(points), min(len(points), 1024), replace=False))
         pairs = float(np.square(np.bincount(components).astype(float)).sum()) / 8
         family = metric.family(sample, seed)
-        self._recipe = choose_recipe(metric, family, sample, pairs, len(points), seed, 0, "cheapest")
-        self._join = TileJoin(self._recipe, points, threads)
+        self._tile_plan = choose_tile_plan(metric, family, sample, pairs, len(points), seed, 0, "cheapest")
+        self._join = TileJoin(self._tile_plan, points, threads)
         self._metric, self._points, self._components, self._threads = metric, points, components, threads
-        self._run = int(math.sqrt(2 * _RUN_COST / self._recipe.check_cost)) + _RUNS
+        self._run = int(math.sqrt(2 * _RUN_COST / self._tile_plan.check_cost)) + _RUNS
         self._dropped = np.zeros(len(points), np.uint8)
         self._is_crowded = False
         self.decided: list[Pairs] = [_NO_PAIRS]
@@ -146,7 +146,7 @@ class _Walk:
             first_half = own < middles
             asked = (first_half | (own >= count)) & (stops > starts)
             entries = np.sort(bits.entries_of(starts[asked], sides[asked], own[asked]))
-            for found in TileJoin(self._recipe, points, self._threads, linking=True).pairs(entries):
+            for found in TileJoin(self._tile_plan, points, self._threads, linking=True).pairs(entries):
                 first_half[found.right] = True
             starts, stops = np.where(first_half, starts, middles), np.where(first_half, middles, stops)
         asked = stops > starts
@@ -161,7 +161,7 @@ class _Walk:
         """The near pairs that meet in these buckets. Within a bucket the members ascend."""
         # Some of a join's work is on all its points, so a few get a join of their own.
         apart = _RUNS * len(members) < len(self._points)
-        join = TileJoin(self._recipe, self._points.take(members), self._threads) if apart else self._join
+        join = TileJoin(self._tile_plan, self._points.take(members), self._threads) if apart else self._join
         entries = np.sort(bits.entries_of(buckets, sides, np.arange(len(members)) if apart else members))
         most = _SPARE_PAIRS + _PAIRS_FOR_A_ROW * len(members) if crowds else math.inf
         earlier, later, scores = _stacked(list(_at_most((chunk[:3] for chunk in join.pairs(entries)), most)))

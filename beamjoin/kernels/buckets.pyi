@@ -1,13 +1,13 @@
 import numpy as np
 
-def tasks_of(entries: np.ndarray) -> np.ndarray:
-    """Tasks for the pairs that share a bucket and whose roles meet. Each row of `entries` is sorted by itself."""
+def pair_ranges_of(entries: np.ndarray) -> np.ndarray:
+    """Pair ranges for the pairs that share a bucket and whose roles meet. Each row of `entries` is sorted by itself."""
 
 def add_partners(entries: np.ndarray, partners: np.ndarray) -> None:
     """Adds to each point's float32 count the other points of its bucket, or those of the other side."""
 
-def pool_entries(pool: np.ndarray, bits: int, picks: np.ndarray, points: np.ndarray, roles: np.ndarray) -> np.ndarray:
-    """(repetitions, points) unsorted entries, keyed by each repetition's picks from a pool of 1- or 8-bit hashes."""
+def pool_entries(pool: np.ndarray, bits: int, subsets: np.ndarray, points: np.ndarray, roles: np.ndarray) -> np.ndarray:
+    """(repetitions, points) unsorted entries, keyed by each repetition's subsets from a pool of 1- or 8-bit hashes."""
 
 def first_in_pool(
     pool: np.ndarray, masks: np.ndarray, repetitions: np.ndarray, left: np.ndarray, right: np.ndarray

@@ -5,9 +5,13 @@ import numpy as np
 from beamjoin.kernels import Stage
 
 def scan(
-    head: Stage | None, rest: Stage | None, entries: np.ndarray, tasks: np.ndarray, parents: np.ndarray | None = None
+    head: Stage | None,
+    rest: Stage | None,
+    entries: np.ndarray,
+    pair_ranges: np.ndarray,
+    parents: np.ndarray | None = None,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The tasks' pairs that pass both stages and are not connected in `parents`, as positions in `entries`.
+    """The pair ranges' pairs that pass both stages and are not connected in `parents`, as positions in `entries`.
 
     Each chunk is bounded in size and in work, and may be empty.
     """

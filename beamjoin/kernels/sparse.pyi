@@ -21,9 +21,10 @@ def prefixes(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The terms of the points' prefixes, how many each point has, and its sketch.
 
-    Each of the uint32 ``slots`` is ``list << 8 | grade``, with a grade from 1, or 0 if no two rows that meet share it.
-    A term has its list, its absolute weight in the unit row, and the norm of the row's entries of its grade and above.
-    Only terms whose norm reaches the cutoff are kept, and none of a row that cannot reach the threshold.
+    Each of the uint32 ``slots`` is ``list << 8 | frequency_bin``, with a frequency bin from 1, or 0 if no two rows that
+    meet share it. A term has its list, its absolute weight in the unit row, and the norm of the row's entries of its
+    frequency bin and above. Only terms whose norm reaches the cutoff are kept, and none of a row that cannot reach the
+    threshold.
     """
 
 class Lists:

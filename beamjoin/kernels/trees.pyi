@@ -10,8 +10,8 @@ class BoxTree:
     visits: int  # the work of building it: how often a point was compared with a pivot
 
     def __init__(self, stage: Stage, points: np.ndarray, leaf_size: int) -> None: ...
-    def tasks(self, other: BoxTree, first: int, stop: int) -> np.ndarray:
-        """Tasks that pair these leaves with the other tree's leaves in reach.
+    def pair_ranges(self, other: BoxTree, first: int, stop: int) -> np.ndarray:
+        """Pair ranges that pair these leaves with the other tree's leaves in range.
 
         Positions count through this tree's `points`, and then through the other's if that is not this one.
         """

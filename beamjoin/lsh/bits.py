@@ -19,14 +19,14 @@ from beamjoin.core import seeds
 _HASH_BITS, _ROLE_BITS, _POINT_BITS, _TILE_BITS = 49, 3, 32, 32
 
 
-def bucket_names(hashes: np.ndarray, compartments: np.ndarray | None = None) -> np.ndarray:
-    """The name of the bucket of each (point, column) hash. Points of different compartments get different ones."""
-    if compartments is not None:
-        hashes = hashes ^ (seeds.scramble(compartments, 0) >> (64 - _HASH_BITS))[:, None]
+def bucket_ids(hashes: np.ndarray, blocking_keys: np.ndarray | None = None) -> np.ndarray:
+    """The name of the bucket of each (point, column) hash. Points of different blocking keys get different ones."""
+    if blocking_keys is not None:
+        hashes = hashes ^ (seeds.scramble(blocking_keys, 0) >> (64 - _HASH_BITS))[:, None]
     return np.arange(hashes.shape[1], dtype=np.uint64) << _HASH_BITS | hashes
 
 
-def column_of_name(names: np.ndarray) -> np.ndarray:
+def column_of_bucket(names: np.ndarray) -> np.ndarray:
     return (names >> _HASH_BITS).astype(np.int32)
 
 
@@ -34,7 +34,7 @@ def keys_of(names: np.ndarray, roles: np.ndarray) -> np.ndarray:
     return names << _ROLE_BITS | roles.astype(np.uint8)
 
 
-def name_of_key(keys: np.ndarray) -> np.ndarray:
+def bucket_of_key(keys: np.ndarray) -> np.ndarray:
     return keys >> _ROLE_BITS
 
 

@@ -61,8 +61,8 @@ class Stages(NamedTuple):
     boxes: Stage | None = None  # floats, whose bounding boxes rule out many pairs at once
 
 
-class Sieve(ABC):
-    """One way to rule out far pairs before the exact check. The planner tries a metric's sieves on a sample.
+class Prefilter(ABC):
+    """One way to rule out far pairs before the exact check. The planner tries a metric's prefilters on a sample.
 
     Attributes:
         exact: Whether every pair that meets the bound passes.
@@ -95,7 +95,7 @@ class Index(ABC):
     pairs_cost: float | None = None
 
     @abstractmethod
-    def chores(self) -> Iterator[Candidates]:
+    def tasks(self) -> Iterator[Candidates]:
         """Work for threads. Every near pair of the bucket comes exactly once among them all, either way round."""
 
 
@@ -158,7 +158,7 @@ class Metric(ABC):
         """Cycles for one score."""
         return 200 + 2 * float(sample.sizes().mean())
 
-    def sieves(self, sample: Points, seed: int) -> list[Sieve]:
+    def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
         return []
 
     def points_of_text(self, texts: pa.Array) -> tuple[Points, int]:

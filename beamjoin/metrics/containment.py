@@ -21,7 +21,7 @@ from beamjoin.metrics.sets import MinHashFamily
 SHORT_SET = 5
 #: Cycles to index one token, and to stream one.
 _INDEX_COST, _STREAM_COST = 20.0, 8.0
-_CHORE_TOKENS = 1 << 20
+_TASK_TOKENS = 1 << 20
 _MOST_COUNTED = 1 << 24
 
 
@@ -68,9 +68,9 @@ class _Inclusions(Index):
         self.pairs_cost = sum(stream.checks_cost() for stream in self._streams)
         self.cost = self.pairs_cost + _STREAM_COST * sum(stream.tokens for stream in self._streams)
 
-    def chores(self) -> Iterator[Candidates]:
+    def tasks(self) -> Iterator[Candidates]:
         for stream in self._streams:
-            yield from stream.chores()
+            yield from stream.tasks()
 
 
 class _Stream:
@@ -109,7 +109,7 @@ class _Stream:
         cost = sum(len(own) * _check_cost(_sizes(self._points, own), self._bound) for own, _ in chunks if len(own))
         return cost * len(self._larger) / max(len(tried), 1)
 
-    def chores(self) -> Iterator[Candidates]:
+    def tasks(self) -> Iterator[Candidates]:
         for run in _runs(_sizes(self._points, self._larger)):
             yield self._index.candidates(self._larger[run], self._before[run])
 
@@ -130,8 +130,8 @@ def _ranks(points: Points, members: np.ndarray) -> np.ndarray:
 
 
 def _runs(sizes: np.ndarray) -> list[slice]:
-    """Consecutive sets of these sizes, in runs of about one chore's tokens."""
-    edges = [0, *(np.flatnonzero(np.diff(np.cumsum(sizes) // _CHORE_TOKENS)) + 1).tolist(), len(sizes)]
+    """Consecutive sets of these sizes, in runs of about one task's tokens."""
+    edges = [0, *(np.flatnonzero(np.diff(np.cumsum(sizes) // _TASK_TOKENS)) + 1).tolist(), len(sizes)]
     return list(map(slice, edges, edges[1:]))
 
 

@@ -10,13 +10,13 @@ import numpy as np
 from beamjoin.core import probability
 from beamjoin.core.points import Points
 from beamjoin.kernels import Stage, checks, hashing
-from beamjoin.metrics.base import HashFamily, Index, Sieve, Stages, checked_threshold
+from beamjoin.metrics.base import HashFamily, Index, Prefilter, Stages, checked_threshold
 from beamjoin.metrics.features import (
     GAUSSIAN_SPREAD,
     Ball,
     Euclidean,
     gaussian_panels,
-    principal_sieves,
+    principal_prefilters,
     vector_check_cost,
 )
 from beamjoin.metrics.sparse import SparseCosine
@@ -41,7 +41,7 @@ class SignFamily(HashFamily):
 
 
 @dataclass
-class SignSieve(Sieve):
+class SignPrefilter(Prefilter):
     """Counts the signs in which two points disagree: first in a few words of them, then among all 512."""
 
     family: SignFamily
@@ -100,11 +100,11 @@ class Cosine(Euclidean):
     def index(self, points: Points, left: np.ndarray, right: np.ndarray | None, threads: int) -> Index:
         return SparseCosine(self.bound).index(points, left, right, threads)
 
-    def sieves(self, sample: Points, seed: int) -> list[Sieve]:
+    def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
         if sample.kind == "sparse":
             return []
-        signs = [SignSieve(SignFamily(self.bound, sample.width), words) for words in (2, 4)]
-        return [*signs, *principal_sieves(sample, self._chord, True, seed)]
+        signs = [SignPrefilter(SignFamily(self.bound, sample.width), words) for words in (2, 4)]
+        return [*signs, *principal_prefilters(sample, self._chord, True, seed)]
 
     def ball(self, sample: Points) -> Ball:
         return Ball.fit(sample, True, self._chord)

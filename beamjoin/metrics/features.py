@@ -13,7 +13,7 @@ import numpy as np
 from beamjoin.core import seeds
 from beamjoin.core.points import Points
 from beamjoin.kernels import Stage, hashing
-from beamjoin.metrics.base import Metric, Sieve, Stages
+from beamjoin.metrics.base import Metric, Prefilter, Stages
 
 #: A random direction's coordinates are Gaussians of this spread, rounded to int16. Projections then fit an int32.
 GAUSSIAN_SPREAD = 4096
@@ -69,7 +69,7 @@ class Frame:
         return hashing.standardize(points.values, self.unit, self.center, self.scale)
 
     def half(self, radius: float) -> float:
-        """The reach of a point that no rounding has moved."""
+        """The radius of a point that no rounding has moved."""
         return min(radius * self.scale * (0.5 + 1e-4), 1e18) + 1e-13
 
 
@@ -100,14 +100,14 @@ class Ball(NamedTuple):
             return Ball(Frame(unit, np.nan_to_num(frame.center + mean), frame.scale), radius)
 
     def apply(self, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows, their lengths, and their reaches, which allow for rounding a row to int16."""
+        """The rows, their lengths, and their radii, which allow for rounding a row to int16."""
         rows, lengths = self.frame.apply(points)
         rounding = 0.55 * math.sqrt(points.width) / hashing.QUANTUM
         return rows, lengths, (self.frame.half(self.radius) + rounding * lengths).astype(np.float32)
 
 
 class Euclidean(Metric):
-    """A metric under which near vectors are near in L2, so that tiles can sift them."""
+    """A metric under which near vectors are near in L2, so that tiles can projection filter them."""
 
     @abstractmethod
     def ball(self, sample: Points) -> Ball: ...
@@ -120,10 +120,10 @@ class Weights(NamedTuple):
     gain: float
 
 
-class FeatureSieve(Sieve):
+class FeaturePrefilter(Prefilter):
     """Compares ``vectors @ weights``, or the vectors themselves where there are no weights.
 
-    Under L2 the weights' columns are about orthogonal; under L1 each coordinate adds to one feature. A point's reach
+    Under L2 the weights' columns are about orthogonal; under L1 each coordinate adds to one feature. A point's radius
     grows by the most that rounding can have moved its features, so no near pair is lost.
     """
 
@@ -143,29 +143,29 @@ class FeatureSieve(Sieve):
         if self._weights is not None:
             sums = hashing.project(hashing.quantize(rows, lengths), self._weights.panels)
             rows = sums.astype(np.float32) * (lengths / np.float32(hashing.QUANTUM * self._weights.gain))[:, None]
-        reach = (self._half_radius + self._rounding * lengths).astype(np.float32)
-        head = Stage(self._norm, np.ascontiguousarray(rows[:, : self._head]), reach)
+        radius = (self._half_radius + self._rounding * lengths).astype(np.float32)
+        head = Stage(self._norm, np.ascontiguousarray(rows[:, : self._head]), radius)
         rest = np.ascontiguousarray(rows[:, self._rest])
-        return Stages(head, Stage(self._norm, rest, reach) if rest.shape[1] > self._head else None, head)
+        return Stages(head, Stage(self._norm, rest, radius) if rest.shape[1] > self._head else None, head)
 
 
-class ShortSieve(Sieve):
-    """An L2 sieve with its features rounded to int16, of which a vector register holds twice as many."""
+class ShortPrefilter(Prefilter):
+    """An L2 prefilter with its features rounded to int16, of which a vector register holds twice as many."""
 
-    def __init__(self, floats: FeatureSieve, scale: float) -> None:
+    def __init__(self, floats: FeaturePrefilter, scale: float) -> None:
         self._floats, self._scale, self.cost = floats, np.float32(scale), floats.cost
 
     def stages(self, points: Points, seed: int, miss: float) -> Stages:
         head, rest = (stage and self._rounded(stage) for stage in self._floats.stages(points, seed, miss)[:2])
         assert head is not None
-        return Stages(head, rest, Stage("l2", head.rows[:, :_BOX_WIDTH].astype(np.float32), head.reach))
+        return Stages(head, rest, Stage("l2", head.rows[:, :_BOX_WIDTH].astype(np.float32), head.radius))
 
     def _rounded(self, stage: Stage) -> Stage:
         count, width = stage.rows.shape
         rows = np.zeros((count, width + width % 2), np.int16)
         # Clipping brings no two rows further apart.
         rows[:, :width] = np.rint((stage.rows * self._scale).clip(-_SHORT_RANGE, _SHORT_RANGE))
-        return Stage("short-l2", rows, stage.reach * self._scale + np.float32(0.51 * math.sqrt(width)))
+        return Stage("short-l2", rows, stage.radius * self._scale + np.float32(0.51 * math.sqrt(width)))
 
 
 def _centered(frame: Frame, sample: Points) -> np.ndarray:
@@ -174,11 +174,11 @@ def _centered(frame: Frame, sample: Points) -> np.ndarray:
     return rows - rows.mean(axis=0)
 
 
-def principal_sieves(sample: Points, radius: float, unit: bool, seed: int) -> list[Sieve]:
+def principal_prefilters(sample: Points, radius: float, unit: bool, seed: int) -> list[Prefilter]:
     """Bounds on the L2 distance from the sample's leading principal components."""
     frame = Frame.fit(sample, unit, radius)
     if sample.width <= HEAD_WIDTHS[0]:
-        return [FeatureSieve("l2", radius, frame, None, sample.width, slice(0))]
+        return [FeaturePrefilter("l2", radius, frame, None, sample.width, slice(0))]
     rows, features = _centered(frame, sample), min(sample.width, REST_WIDTH)
     # Subspace iteration. A rough basis only makes the bound looser: it holds for any orthonormal one.
     basis = seeds.generator(seed, "components").standard_normal((sample.width, features), np.float32)
@@ -188,28 +188,28 @@ def principal_sieves(sample: Points, radius: float, unit: bool, seed: int) -> li
     basis = np.rint(basis @ np.linalg.eigh(along.T @ along).eigenvectors[:, ::-1] * hashing.QUANTUM)
     weights = Weights(hashing.panels_of(basis.astype(np.int16)), math.sqrt(np.linalg.eigvalsh(basis.T @ basis)[-1]))
     heads = sorted({min(head, features) for head in HEAD_WIDTHS})
-    sieves = [FeatureSieve("l2", radius, frame, weights, head, slice(features)) for head in heads]
+    prefilters = [FeaturePrefilter("l2", radius, frame, weights, head, slice(features)) for head in heads]
     lengths = frame.apply(sample.slice(0, min(len(sample), 256)))[1]
     scale = _SHORT_RANGE / max(float(np.sort(lengths)[len(lengths) * 98 // 100]), 1e-9)
     coarse = radius * frame.scale * scale < _LEAST_SHORT_RADIUS
-    return [sieve if coarse else ShortSieve(sieve, scale) for sieve in sieves]
+    return [prefilter if coarse else ShortPrefilter(prefilter, scale) for prefilter in prefilters]
 
 
-def group_sum_sieves(sample: Points, radius: float) -> list[Sieve]:
+def group_sum_prefilters(sample: Points, radius: float) -> list[Prefilter]:
     """Bounds on the L1 distance from sums over groups of coordinates, which are tight where a group varies together."""
     frame = Frame.fit(sample, False, radius)
     heads = [head for head in HEAD_WIDTHS if head < sample.width]
-    sieves: list[Sieve] = []
+    prefilters: list[Prefilter] = []
     if sample.width <= HEAD_WIDTHS[-1]:
-        sieves.append(FeatureSieve("l1", radius, frame, None, sample.width, slice(0)))
+        prefilters.append(FeaturePrefilter("l1", radius, frame, None, sample.width, slice(0)))
     if heads:
         rest = min(sample.width, REST_WIDTH)
         groups = _groupings(_centered(frame, sample), [*heads, rest])
         for head in heads:
             members = np.hstack([np.eye(count, dtype=np.int16)[groups[count]] for count in (head, rest)])
             weights = Weights(hashing.panels_of(members), 1)
-            sieves.append(FeatureSieve("l1", radius, frame, weights, head, slice(head, head + rest)))
-    return sieves
+            prefilters.append(FeaturePrefilter("l1", radius, frame, weights, head, slice(head, head + rest)))
+    return prefilters
 
 
 def _groupings(rows: np.ndarray, counts: list[int]) -> dict[int, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from beamjoin.core.points import Points
 from beamjoin.kernels import Stage, hashing
-from beamjoin.metrics.base import Metric, Sieve, Stages
+from beamjoin.metrics.base import Metric, Prefilter, Stages
 
 #: Words in the head and in the rest stage.
 _SHAPES = ((1, 0), (2, 0), (4, 0), (1, 4), (2, 16), (4, 16), (4, 64))
@@ -44,31 +44,31 @@ class CountingMetric(Metric):
     """A metric under which the sizes of two near sets bound the number of tokens that only one of them has."""
 
     @abstractmethod
-    def reach(self, sizes: np.ndarray) -> np.ndarray:
-        """Two near sets differ in at most the sum of their reaches."""
+    def radius(self, sizes: np.ndarray) -> np.ndarray:
+        """Two near sets differ in at most the sum of their radii."""
 
     @abstractmethod
     def size_scale(self, sizes: np.ndarray) -> tuple[np.ndarray, float]:
         """A position for each size, and how far apart those of two near sets can be."""
 
-    def sieves(self, sample: Points, seed: int) -> list[Sieve]:
+    def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
         size = float(sample.sizes().mean()) / 8
-        return [FoldSieve(self, head, rest, size) for head, rest in _SHAPES if rest <= 2 * size]
+        return [FoldPrefilter(self, head, rest, size) for head, rest in _SHAPES if rest <= 2 * size]
 
 
-class FoldSieve(Sieve):
+class FoldPrefilter(Prefilter):
     def __init__(self, metric: CountingMetric, head: int, rest: int, words_per_point: float) -> None:
         self._metric, self._head, self._rest = metric, head, rest
         self.cost = 50 + 8 * (head + rest) + 3 * words_per_point
 
     def stages(self, points: Points, seed: int, miss: float) -> Stages:
         sizes = cardinalities(points)
-        reach = (self._metric.reach(sizes) * (1 + 1e-6)).astype(np.float32)
+        radius = (self._metric.radius(sizes) * (1 + 1e-6)).astype(np.float32)
         positions, furthest = self._metric.size_scale(sizes)
         leeway = (furthest / 2 + 1e-6 * (furthest + positions)).astype(np.float32)
         widest = _fold(points, self._rest or self._head)
         return Stages(
-            Stage("bits", _narrowed(widest, self._head), reach),
-            Stage("bits", widest, reach) if self._rest else None,
+            Stage("bits", _narrowed(widest, self._head), radius),
+            Stage("bits", widest, radius) if self._rest else None,
             Stage("max", positions.astype(np.float32)[:, None], leeway),
         )

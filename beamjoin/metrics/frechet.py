@@ -12,7 +12,7 @@ from beamjoin.core import seeds
 from beamjoin.core.points import Points
 from beamjoin.kernels import Stage, checks, hashing
 from beamjoin.metrics import grids
-from beamjoin.metrics.base import HashFamily, Metric, Sieve, Stages, checked_radius
+from beamjoin.metrics.base import HashFamily, Metric, Prefilter, Stages, checked_radius
 from beamjoin.metrics.features import middle_of
 
 FIRST, LAST, LARGEST = range(3)
@@ -46,7 +46,7 @@ class CurveGridFamily(HashFamily):
         return grids.cells(_random_features(points, seed, count), self.width, seed)
 
 
-class CurveSieve(Sieve):
+class CurvePrefilter(Prefilter):
     """Compares the end points and the extent along some directions: the axes, and in the plane also the diagonals."""
 
     def __init__(self, radius: float, sample: Points) -> None:
@@ -63,8 +63,8 @@ class CurveSieve(Sieve):
         moved = Points("curve", points.values / 8 - self._center / 8, points.offsets)
         rows = _features(moved, self._directions, self._parts).clip(-1e30, 1e30)
         # The second term covers rounding to float32.
-        reach = min(self._radius / 8, 1e35) * (0.5 + 1e-6) + 1e-6 * np.abs(rows).max(axis=1) + 1e-30
-        stage = Stage("max", rows.astype(np.float32), reach.astype(np.float32))
+        radius = min(self._radius / 8, 1e35) * (0.5 + 1e-6) + 1e-6 * np.abs(rows).max(axis=1) + 1e-30
+        stage = Stage("max", rows.astype(np.float32), radius.astype(np.float32))
         return Stages(stage, None, stage)
 
 
@@ -92,8 +92,8 @@ class Frechet(Metric):
     def check_cost(self, sample: Points) -> float:
         return 300 + float(sample.lengths().mean()) ** 2 * sample.width * (10 if self._continuous else 1)
 
-    def sieves(self, sample: Points, seed: int) -> list[Sieve]:
-        return [CurveSieve(self.bound, sample)]
+    def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
+        return [CurvePrefilter(self.bound, sample)]
 
 
 class DiscreteFrechet(Frechet):

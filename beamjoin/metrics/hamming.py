@@ -51,7 +51,7 @@ class Hamming(CountingMetric):
     def check_cost(self, sample: Points) -> float:
         return 200 + sample.width / 2
 
-    def reach(self, sizes: np.ndarray) -> np.ndarray:
+    def radius(self, sizes: np.ndarray) -> np.ndarray:
         return np.full(len(sizes), min(self.bound, 1e30) / 2)
 
     def size_scale(self, sizes: np.ndarray) -> tuple[np.ndarray, float]:

@@ -26,11 +26,11 @@ from beamjoin.metrics.base import Candidates, Index
 _CUTOFFS = (1, 0.8, 0.6, 0.4, 0.2, 0.05)
 #: The index works to a threshold lower by this share, which covers all rounding but that of its sums.
 _MARGIN = 1e-5
-#: Columns whose lists are about as long have one grade, which spares sorting each row.
-_GRADES_PER_DOUBLING = 12
+#: Columns whose lists are about as long have one frequency bin, which spares sorting each row.
+_FREQUENCY_BINS_PER_DOUBLING = 12
 #: Cycles for an entry of a row, for a term of a prefix, to read a posting, to add one up, and for Python's part.
 _ENTRY_COST, _TERM_COST, _READ_COST, _ADD_COST, _CALL_COST = 50.0, 200.0, 3.0, 14.0, 1e6
-_CHORE_COST = 5e7
+_TASK_COST = 5e7
 
 
 class _Prefixes(NamedTuple):
@@ -55,10 +55,10 @@ class InvertedIndex(Index):
         sides = [left] if right is None else [left, right]
         entries = sum(int(points.lengths_at(side).sum()) for side in sides)
         self._threads = threads if entries > 100_000 else 1
-        self._grade_columns(sides, int(np.clip(entries.bit_length() - 2, 12, 24)))
+        self._bin_columns(sides, int(np.clip(entries.bit_length() - 2, 12, 24)))
         self._choose_cutoff(check, _ENTRY_COST * entries + _CALL_COST)
 
-    def _grade_columns(self, sides: list[np.ndarray], bits: int) -> None:
+    def _bin_columns(self, sides: list[np.ndarray], bits: int) -> None:
         """Columns that share a slot share a list, which can only raise a sum."""
         values, offsets = self._points.values, self._points.offsets
         assert offsets is not None
@@ -69,9 +69,9 @@ class InvertedIndex(Index):
         shared = np.flatnonzero(ours + theirs > 1 if self._is_self_join else np.minimum(ours, theirs) > 0)
         ours, theirs = ours[shared].astype(float), theirs[shared].astype(float)
         pairs_per_entry = (ours + theirs) / 2 if self._is_self_join else 2 * ours * theirs / (ours + theirs)
-        grades = np.minimum(1 + _GRADES_PER_DOUBLING * np.log2(pairs_per_entry), 255).astype(np.uint32)
+        frequency_bins = np.minimum(1 + _FREQUENCY_BINS_PER_DOUBLING * np.log2(pairs_per_entry), 255).astype(np.uint32)
         self._slots, self._list_count = np.zeros(1 << bits, np.uint32), len(shared)
-        self._slots[shared] = np.arange(len(shared), dtype=np.uint32) << 8 | grades
+        self._slots[shared] = np.arange(len(shared), dtype=np.uint32) << 8 | frequency_bins
 
     def _choose_cutoff(self, check: float, negligible: float) -> None:
         filed = seeds.thin(self._filed, min(len(self._filed) // 4 + 16, 8192), 0)
@@ -110,15 +110,15 @@ class InvertedIndex(Index):
         terms, lengths, sketches = map(np.concatenate, zip(*parts, strict=True))
         return _Prefixes(terms, offsets_of(lengths), sketches)
 
-    def chores(self) -> Iterator[Candidates]:
+    def tasks(self) -> Iterator[Candidates]:
         filed = self._prefixes(self._filed, self._cutoff, self._threads)
         lists = sparse.Lists(filed, self._filed, self._list_count, self._cutoff)
-        count = min(int(self.cost / _CHORE_COST) + 1, len(self._asking), 64 * self._threads)
+        count = min(int(self.cost / _TASK_COST) + 1, len(self._asking), 64 * self._threads)
         for share in range(count):
             first, end = (len(self._asking) * edge // count for edge in (share, share + 1))
-            yield self._chore(lists, filed if self._is_self_join else None, first, end)
+            yield self._task(lists, filed if self._is_self_join else None, first, end)
 
-    def _chore(self, lists: sparse.Lists, prefixes: _Prefixes | None, first: int, end: int) -> Candidates:
+    def _task(self, lists: sparse.Lists, prefixes: _Prefixes | None, first: int, end: int) -> Candidates:
         asking, room = self._asking, np.zeros(len(self._filed), np.float32)
         if prefixes is None:
             asking, first, end = asking[first:end], 0, end - first

@@ -12,7 +12,7 @@ from beamjoin.core import seeds
 from beamjoin.core.points import Points
 from beamjoin.kernels import Stage, edits
 from beamjoin.metrics import grids, segments
-from beamjoin.metrics.base import HashFamily, Index, Sieve, Stages, TextMetric, checked_radius
+from beamjoin.metrics.base import HashFamily, Index, Prefilter, Stages, TextMetric, checked_radius
 from beamjoin.metrics.tokens import characters
 
 
@@ -44,16 +44,16 @@ class CountFamily(HashFamily):
 
 def _lengths(points: Points, radius: int) -> Stage:
     lengths = points.lengths().astype(np.float32)
-    return Stage("max", lengths[:, None], _reach(radius / 2, lengths))
+    return Stage("max", lengths[:, None], _radius(radius / 2, lengths))
 
 
-def _reach(reach: float, lengths: np.ndarray) -> np.ndarray:
+def _radius(radius: float, lengths: np.ndarray) -> np.ndarray:
     """Widened by what float32 may lose of a long string's counts."""
-    return np.float32(reach) + np.float32(1e-5) * (lengths + np.float32(reach))
+    return np.float32(radius) + np.float32(1e-5) * (lengths + np.float32(radius))
 
 
 @dataclass
-class GramSieve(Sieve):
+class GramPrefilter(Prefilter):
     """Each run of ``gram`` characters flips a bit of a sketch. An edit takes away and adds at most ``gram`` runs."""
 
     radius: int
@@ -69,7 +69,7 @@ class GramSieve(Sieve):
 
 
 @dataclass
-class CountSieve(Sieve):
+class CountPrefilter(Prefilter):
     """Counts the characters in some parts of the alphabet, and in all. An edit moves two of these numbers by 1."""
 
     radius: int
@@ -78,7 +78,7 @@ class CountSieve(Sieve):
     def stages(self, points: Points, seed: int, miss: float) -> Stages:
         assert points.offsets is not None
         counts = edits.group_counts(points.values, points.offsets).astype(np.float32)
-        return Stages(Stage("l1", counts, _reach(self.radius, counts[:, -1])), None, _lengths(points, self.radius))
+        return Stages(Stage("l1", counts, _radius(self.radius, counts[:, -1])), None, _lengths(points, self.radius))
 
 
 class Levenshtein(TextMetric):
@@ -113,12 +113,12 @@ class Levenshtein(TextMetric):
         if_long = np.minimum(6 * band**2, (64 + band) ** 2 / 4) + lengths / 2
         return 60 + float(np.where(lengths <= 64, 6 * lengths, if_long).mean())
 
-    def sieves(self, sample: Points, seed: int) -> list[Sieve]:
+    def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
         length, radius = float(sample.lengths().mean()), self._edits
         return [
-            GramSieve(radius, 1, 1, 50 + 3 * length),
-            GramSieve(radius, 2, 4, 80 + 6 * length),
-            CountSieve(radius, 150 + 4 * length),
+            GramPrefilter(radius, 1, 1, 50 + 3 * length),
+            GramPrefilter(radius, 2, 4, 80 + 6 * length),
+            CountPrefilter(radius, 150 + 4 * length),
         ]
 
     def index_cost(self, points: Points, members: np.ndarray) -> float:

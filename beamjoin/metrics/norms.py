@@ -11,8 +11,15 @@ from beamjoin.core import seeds
 from beamjoin.core.points import Points
 from beamjoin.kernels import checks, hashing
 from beamjoin.metrics import grids
-from beamjoin.metrics.base import HashFamily, Metric, Sieve, checked_radius
-from beamjoin.metrics.features import Ball, Euclidean, group_sum_sieves, middle_of, principal_sieves, vector_check_cost
+from beamjoin.metrics.base import HashFamily, Metric, Prefilter, checked_radius
+from beamjoin.metrics.features import (
+    Ball,
+    Euclidean,
+    group_sum_prefilters,
+    middle_of,
+    principal_prefilters,
+    vector_check_cost,
+)
 
 
 def _collision(norm: str, gap: float) -> float:
@@ -76,8 +83,8 @@ class L2(_Norm, Euclidean):
 
     name = "l2"
 
-    def sieves(self, sample: Points, seed: int) -> list[Sieve]:
-        return principal_sieves(sample, self.bound, False, seed)
+    def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
+        return principal_prefilters(sample, self.bound, False, seed)
 
     def ball(self, sample: Points) -> Ball:
         return Ball.fit(sample, False, self.bound)
@@ -88,5 +95,5 @@ class L1(_Norm):
 
     name = "l1"
 
-    def sieves(self, sample: Points, seed: int) -> list[Sieve]:
-        return group_sum_sieves(sample, self.bound)
+    def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
+        return group_sum_prefilters(sample, self.bound)

@@ -38,7 +38,7 @@ _TRIAL_STRINGS, _TRIAL_COST = 1024, 2e6
 _KEYS_AT_ONCE = 1 << 17
 #: Cycles to file a key, to ask for one, and for the Python around the strings of two lengths.
 _FILE_COST, _ASK_COST, _CALL_COST = 50.0, 40.0, 1e5
-_CHORE_COST = 5e7
+_TASK_COST = 5e7
 
 
 class _Strings(NamedTuple):
@@ -110,17 +110,17 @@ class SegmentIndex(Index):
         asking = filed if right is None else _by_length(points, right if len(left) > len(right) else left)
         self._shelves = []
         for length, strings in filed.items():
-            reach = range(length if right is None else length - radius, length + radius + 1)
-            if askers := [asking[other] for other in reach if other in asking]:
+            lengths = range(length if right is None else length - radius, length + radius + 1)
+            if askers := [asking[other] for other in lengths if other in asking]:
                 self._shelves.append(_Shelf(points.values, strings, askers, radius, check_cost))
         self.cost = sum(shelf.cost for shelf in self._shelves)
         self.pairs_cost = sum(shelf.pairs_cost for shelf in self._shelves)
 
-    def chores(self) -> Iterator[Candidates]:
-        # A shelf is one chore if it can be, so that no thread waits for another to fill a table.
-        stride = max(self.cost / 16, _CHORE_COST)
+    def tasks(self) -> Iterator[Candidates]:
+        # A shelf is one task if it can be, so that no thread waits for another to fill a table.
+        stride = max(self.cost / 16, _TASK_COST)
         for shelf in sorted(self._shelves, key=lambda shelf: -shelf.cost):
-            yield from shelf.chores(math.ceil(shelf.cost / stride))
+            yield from shelf.tasks(math.ceil(shelf.cost / stride))
 
 
 def _by_length(points: Points, members: np.ndarray) -> dict[int, _Strings]:
@@ -134,7 +134,7 @@ def _by_length(points: Points, members: np.ndarray) -> dict[int, _Strings]:
 
 
 class _Shelf:
-    """The strings of one length, with those that ask for them. Its table exists only while its chores run."""
+    """The strings of one length, with those that ask for them. Its table exists only while its tasks run."""
 
     def __init__(
         self, characters: np.ndarray, filed: _Strings, askers: list[_Strings], radius: int, check_cost: float
@@ -172,11 +172,11 @@ class _Shelf:
             self._characters, strings.starts, strings.length, runs, shapes.factors, shapes.salts, sketched
         )
 
-    def chores(self, count: int) -> list[Candidates]:
+    def tasks(self, count: int) -> list[Candidates]:
         self._unfinished += count
-        return [self._chore(share, count) for share in range(count)]
+        return [self._task(share, count) for share in range(count)]
 
-    def _chore(self, share: int, shares: int) -> Candidates:
+    def _task(self, share: int, shares: int) -> Candidates:
         with self._lock:
             if self._table is None:
                 keys = self._keys(self._filed, self._segments, _own_shapes(self._segments, self._radius))

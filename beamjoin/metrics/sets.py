@@ -76,7 +76,7 @@ class _Overlap(TextMetric, CountingMetric):
     def check_cost(self, sample: Points) -> float:
         return 200 + float(sample.sizes().mean()) / 2
 
-    def reach(self, sizes: np.ndarray) -> np.ndarray:
+    def radius(self, sizes: np.ndarray) -> np.ndarray:
         return sizes * (1 - 2 * self._share_of_sum())
 
     def size_scale(self, sizes: np.ndarray) -> tuple[np.ndarray, float]:

@@ -18,7 +18,7 @@ from beamjoin.read.options import BadRowError
 from beamjoin.values import arrow, sparse, to_points
 from beamjoin.values.arrow import Faults, Values
 from beamjoin.values.convert import good_rows
-from beamjoin.values.labels import compartments_of
+from beamjoin.values.labels import blocking_keys_of
 from beamjoin.values.objects import coerce
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Chunk:
         rows_read: The good rows and the bad.
         positions: Each good row's place among those read, if some were bad.
         bad: The bad rows, in `BAD_ROWS_SCHEMA`.
-        compartments: As in a Block.
+        blocking_keys: As in a Block.
     """
 
     ids: pa.Array | None
@@ -54,7 +54,7 @@ class Chunk:
     rows_read: int
     positions: np.ndarray | None = None
     bad: pa.Table | None = None
-    compartments: np.ndarray | None = None
+    blocking_keys: np.ndarray | None = None
 
 
 class Members(NamedTuple):
@@ -118,9 +118,9 @@ class Piece:
         rows = self.batch.read(layout)
         ids = layout.ids(rows.columns, rows.faults) if rows.values is None else rows.ids
         values = rows.compared(layout)
-        compartments = blank = None
+        blocking_keys = blank = None
         if layout.blocks:
-            compartments, blank = compartments_of(rows.blocks or layout.block_values(rows.columns), rows.faults)
+            blocking_keys, blank = blocking_keys_of(rows.blocks or layout.block_values(rows.columns), rows.faults)
         written = rows.text if layout.may_round else None
         points, empty, lengths, short_rows, faults = to_points(
             values, layout.kind, metric, layout.width, rows.faults, written
@@ -133,10 +133,10 @@ class Piece:
         if faults:
             positions, bad = np.flatnonzero(good_rows(len(values), dict(faults))), _bad_table(rows, faults)
             ids = None if ids is None else ids.take(arrow.from_numpy(positions))
-        if compartments is not None and blank is not None:
+        if blocking_keys is not None and blank is not None:
             good = slice(None) if positions is None else positions
-            compartments, empty = compartments[good], empty | blank[good]
-        return Chunk(ids, points, empty, lengths, short_rows, len(values), positions, bad, compartments)
+            blocking_keys, empty = blocking_keys[good], empty | blank[good]
+        return Chunk(ids, points, empty, lengths, short_rows, len(values), positions, bad, blocking_keys)
 
     def values(self) -> pa.Array:
         """What is compared in every row that was read, with anything in a bad row's place."""

@@ -185,7 +185,7 @@ def joined(chunks: Sequence[Chunk]) -> Chunk:
         points=Points.concatenate([chunk.points for chunk in chunks]),
         short_rows=sum(chunk.short_rows for chunk in chunks),
         rows_read=sum(chunk.rows_read for chunk in chunks),
-        **{name: all_of(name) for name in ("empty", "lengths", "positions", "compartments")},  # type: ignore[arg-type]
+        **{name: all_of(name) for name in ("empty", "lengths", "positions", "blocking_keys")},  # type: ignore[arg-type]
     )
 
 

@@ -20,8 +20,8 @@ from beamjoin.lsh import roles
 from beamjoin.lsh.bits import entries_of
 from beamjoin.metrics.base import HashFamily
 from beamjoin.tile import scan
-from beamjoin.tile.recipe import ENTRY_COST, Recipe
-from beamjoin.tile.workspace import Chore, Product, Workspace, points_at
+from beamjoin.tile.tile_plan import ENTRY_COST, TilePlan
+from beamjoin.tile.workspace import Product, Task, Workspace, points_at
 
 _MOST_REPETITIONS = 600
 _ESTIMATE_REPETITIONS = 3
@@ -29,7 +29,7 @@ _ESTIMATE_POINTS = 8192
 _CLOSE_PAIRS = 1 << 15
 #: Cycles to fetch a pair that passes the head from anywhere in the tile, and to see which repetition owns it.
 _CLOSE_COST = 80.0
-_ENTRIES_PER_CHORE = 1 << 19
+_ENTRIES_PER_TASK = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -66,14 +66,16 @@ class Pool:
         return np.concatenate(in_slices(packed, points, threads, (1 << 19) // (self.size * self.stride), index))
 
 
-def ladder(recipe: Recipe) -> dict[int, int]:
+def repetitions_by_level(tile_plan: TilePlan) -> dict[int, int]:
     """The repetitions of each level that a bucket may open."""
-    pool = Pool.of(recipe.family)
-    return _ladder(pool.size, 28 if pool.bits == 1 else 20, recipe.family.p1**pool.stride, recipe.hashing_miss)
+    pool = Pool.of(tile_plan.family)
+    return _repetitions_by_level(
+        pool.size, 28 if pool.bits == 1 else 20, tile_plan.family.p1**pool.stride, tile_plan.hashing_miss
+    )
 
 
 @functools.lru_cache(16)
-def _ladder(size: int, deepest: int, p1: float, miss: float) -> dict[int, int]:
+def _repetitions_by_level(size: int, deepest: int, p1: float, miss: float) -> dict[int, int]:
     if miss <= 0:
         return {}
     needed = {k: probability.pool_repetitions(size, k, p1, miss, _MOST_REPETITIONS) for k in range(1, deepest + 1)}
@@ -81,7 +83,7 @@ def _ladder(size: int, deepest: int, p1: float, miss: float) -> dict[int, int]:
 
 
 @functools.lru_cache(256)
-def _picks(seed: int, size: int, level: int, repetitions: int) -> np.ndarray:
+def _subsets(seed: int, size: int, level: int, repetitions: int) -> np.ndarray:
     """Subsets dealt from shuffled copies of the pool.
 
     They miss a pair no more often than independent subsets do, and no seed leans on a few hashes in all repetitions.
@@ -94,28 +96,30 @@ def _picks(seed: int, size: int, level: int, repetitions: int) -> np.ndarray:
 
 def least_cost(work: Workspace, product: Product) -> float:
     """What hashing costs before any pair is looked at. Infinite where it is not allowed."""
-    repetitions = min(ladder(work.recipe).values(), default=np.inf)
-    return len(product.members) * (_pool_cost(work.recipe) + repetitions * ENTRY_COST)
+    repetitions = min(repetitions_by_level(work.tile_plan).values(), default=np.inf)
+    return len(product.members) * (_pool_cost(work.tile_plan) + repetitions * ENTRY_COST)
 
 
-def _pool_cost(recipe: Recipe) -> float:
-    return 0 if recipe.sieve is not None and recipe.sieve.is_pool else Pool.of(recipe.family).cost
+def _pool_cost(tile_plan: TilePlan) -> float:
+    return 0 if tile_plan.prefilter is not None and tile_plan.prefilter.is_pool else Pool.of(tile_plan.family).cost
 
 
-class Levels:
+class BucketLevels:
     """The levels that one bucket opens, chosen from a sample of it, and what they will cost."""
 
     def __init__(self, work: Workspace, product: Product) -> None:
-        self._work, self._product, recipe = work, product, work.recipe
-        self._repetitions = ladder(recipe) if recipe.method == "hash" else {0: 1, **ladder(recipe)}
-        sample = product.thinned(_ESTIMATE_POINTS, recipe.seed)
+        self._work, self._product, tile_plan = work, product, work.tile_plan
+        self._repetitions = (
+            repetitions_by_level(tile_plan) if tile_plan.method == "hash" else {0: 1, **repetitions_by_level(tile_plan)}
+        )
+        sample = product.thinned(_ESTIMATE_POINTS, tile_plan.seed)
         levels, hashes = list(self._repetitions), self._estimating_hashes(sample)
         partners = self._partners(sample, hashes, levels)
         # Small buckets are scanned more slowly for each pair than long runs are.
-        pair_costs = np.full(len(levels), 1.3 * recipe.head_cost or recipe.check_cost)
+        pair_costs = np.full(len(levels), 1.3 * tile_plan.head_cost or tile_plan.check_cost)
         close, checked = self._close_pairs(sample, hashes, levels)
         colliding = partners.sum(axis=1) / 2 / sample.pairs
-        pair_costs += np.minimum(close / (colliding + 1e-30), 1) * (_CLOSE_COST + recipe.rest_cost)
+        pair_costs += np.minimum(close / (colliding + 1e-30), 1) * (_CLOSE_COST + tile_plan.rest_cost)
         self._pair_costs = dict(zip(levels, pair_costs.tolist(), strict=True))
 
         weights = np.full(len(sample.members), len(product.left) / len(sample.left))
@@ -123,28 +127,30 @@ class Levels:
             weights[len(sample.left) :] = len(product.right) / len(sample.right)
         partners *= product.pairs / sample.pairs / weights
         self.open, cost = self._cheapest_levels(partners, weights)
-        rung = levels.index(self.open[0])
-        #: How often pairs that pass the sieve's head are expected to collide, if the first level is the only one.
-        self.close_collisions = float(close[rung]) * self._repetitions[self.open[0]] * product.pairs
-        cost += float(checked[rung]) * product.pairs * recipe.check_cost + len(product.members) * _pool_cost(recipe)
+        level_index = levels.index(self.open[0])
+        #: How often pairs that pass the prefilter's head are expected to collide, if the first level is the only one.
+        self.close_collisions = float(close[level_index]) * self._repetitions[self.open[0]] * product.pairs
+        cost += float(checked[level_index]) * product.pairs * tile_plan.check_cost + len(product.members) * _pool_cost(
+            tile_plan
+        )
         self.cost = cost if self.open != [0] else np.inf
 
     def _estimating_hashes(self, product: Product) -> np.ndarray:
         work, members = self._work, product.members
-        pool, seed = Pool.of(work.recipe.family, estimating=True), seeds.derive(work.recipe.seed, "estimate")
+        pool, seed = Pool.of(work.tile_plan.family, estimating=True), seeds.derive(work.tile_plan.seed, "estimate")
         return pool.fill(work.points, seed, work.threads if len(members) > 2000 else 1, members)
 
     def _partners(self, product: Product, hashes: np.ndarray, levels: list[int]) -> np.ndarray:
         """(levels, members): each member's mean number of partners in a bucket."""
-        recipe, members, active = self._work.recipe, product.renumbered.members, product.active_roles
-        pool, seed = Pool.of(recipe.family, estimating=True), seeds.derive(recipe.seed, "estimate")
+        tile_plan, members, active = self._work.tile_plan, product.renumbered.members, product.active_roles
+        pool, seed = Pool.of(tile_plan.family, estimating=True), seeds.derive(tile_plan.seed, "estimate")
 
         def at(level: int) -> np.ndarray:
-            picks = _picks(seed, pool.size, level, _ESTIMATE_REPETITIONS)
+            subsets = _subsets(seed, pool.size, level, _ESTIMATE_REPETITIONS)
             if level:
-                entries = buckets.pool_entries(hashes, pool.bits, picks, members, active)
+                entries = buckets.pool_entries(hashes, pool.bits, subsets, members, active)
             else:
-                entries = np.tile(entries_of(0, active, members), (len(picks), 1))
+                entries = np.tile(entries_of(0, active, members), (len(subsets), 1))
             entries.sort()
             partners = np.zeros(len(members), np.float32)
             for repetition in entries:
@@ -156,23 +162,23 @@ class Levels:
     def _close_pairs(self, sample: Product, hashes: np.ndarray, levels: list[int]) -> np.ndarray:
         """Two shares of all pairs, for each level.
 
-        The first pass the sieve's head and collide in one repetition: they cost their second stage again in each. The
-        second pass both stages and collide in any repetition: they cost one exact score.
+        The first pass the prefilter's head and collide in one repetition: they cost their second stage again in each.
+        The second pass both stages and collide in any repetition: they cost one exact score.
         """
-        recipe, shares = self._work.recipe, np.zeros((2, len(levels)))
-        if not recipe.head_cost:
+        tile_plan, shares = self._work.tile_plan, np.zeros((2, len(levels)))
+        if not tile_plan.head_cost:
             return shares
-        most = int(np.clip(math.sqrt(_CLOSE_PAIRS / recipe.passing), 256, 2048))
-        places = sample.renumbered.thinned(most, recipe.seed)
+        most = int(np.clip(math.sqrt(_CLOSE_PAIRS / tile_plan.passing), 256, 2048))
+        places = sample.renumbered.thinned(most, tile_plan.seed)
         few = Product(sample.members[places.left], None if places.right is None else sample.members[places.right])
         (head, rest, _), count, total = self._work.of(few).stages, len(few.left), len(few.members)
-        task = np.array([[0, count, 0 if few.right is None else count, total]], np.int32)
+        pair_range = np.array([[0, count, 0 if few.right is None else count, total]], np.int32)
         left, right = map(
-            np.concatenate, zip(*checks.scan(head, None, np.arange(total, dtype=np.uint64), task), strict=True)
+            np.concatenate, zip(*checks.scan(head, None, np.arange(total, dtype=np.uint64), pair_range), strict=True)
         )
         stride = len(left) // _CLOSE_PAIRS + 1
         left, right, own = left[::stride].copy(), right[::stride].copy(), hashes[places.members]
-        pool, apart = Pool.of(recipe.family, estimating=True), own[left] ^ own[right]
+        pool, apart = Pool.of(tile_plan.family, estimating=True), own[left] ^ own[right]
         agreeing = pool.size - (np.bitwise_count(apart) if pool.bits == 1 else apart > 0).sum(axis=1, dtype=np.int64)
         # A key is a random subset of the hashes, and collides if a pair agrees in all of it.
         chances = np.array([[math.comb(n, k) / math.comb(pool.size, k) for n in range(pool.size + 1)] for k in levels])
@@ -193,26 +199,26 @@ class Levels:
         levels = list(self._repetitions)
         own, entry_costs = self._own_costs(partners, levels), ENTRY_COST * np.array(list(self._repetitions.values()))
 
-        def cost(rungs: list[int]) -> float:
-            chosen, total = own[rungs].argmin(axis=0), 0.0
-            for place, rung in enumerate(rungs):
+        def cost(level_indexes: list[int]) -> float:
+            chosen, total = own[level_indexes].argmin(axis=0), 0.0
+            for place, level_index in enumerate(level_indexes):
                 active, passive = weights * (chosen == place), float(weights @ (chosen > place))
                 # Among active points a pair's cost is shared; with a passive partner it is not.
-                total += float(own[rung] @ active) * (1 + passive / (passive + active.sum() + 1e-9))
-                total += passive * entry_costs[rung]
+                total += float(own[level_index] @ active) * (1 + passive / (passive + active.sum() + 1e-9))
+                total += passive * entry_costs[level_index]
             return total
 
         best = [int((own @ weights).argmin())]
         least = cost(best)
         while len(best) < len(levels) and least > 1e8:
-            trials = [sorted([*best, rung]) for rung in range(len(levels)) if rung not in best]
-            lower, rungs = min((cost(rungs), rungs) for rungs in trials)
+            trials = [sorted([*best, level_index]) for level_index in range(len(levels)) if level_index not in best]
+            lower, level_indexes = min((cost(level_indexes), level_indexes) for level_indexes in trials)
             if lower > 0.9 * least:
                 break
-            best, least = rungs, lower
-        return [levels[rung] for rung in best], least
+            best, least = level_indexes, lower
+        return [levels[level_index] for level_index in best], least
 
-    def chores(self) -> Iterator[Chore]:
+    def tasks(self) -> Iterator[Task]:
         members, active_roles = self._product.members, self._product.active_roles
         chosen = np.zeros(len(members), np.int64)
         if len(self.open) > 1:
@@ -221,9 +227,9 @@ class Levels:
         for place, level in enumerate(self.open):
             alive = chosen >= place
             if np.any(chosen == place):
-                yield from self._level_chores(level, members[alive], active_roles[alive] + (chosen[alive] > place))
+                yield from self._level_tasks(level, members[alive], active_roles[alive] + (chosen[alive] > place))
 
-    def _level_chores(self, level: int, members: np.ndarray, member_roles: np.ndarray) -> Iterator[Chore]:
+    def _level_tasks(self, level: int, members: np.ndarray, member_roles: np.ndarray) -> Iterator[Task]:
         work = self._work
         if level == 0:
             for one, other in roles.MEETINGS:
@@ -231,31 +237,31 @@ class Levels:
                     members[member_roles == one], None if one == other else members[member_roles == other]
                 )
                 if product.pairs:
-                    yield from scan.chores(work, product)
+                    yield from scan.tasks(work, product)
             return
 
-        pool, hashes = Pool.of(work.recipe.family), _pool_hashes(work)
-        picks = _picks(seeds.derive(work.recipe.seed, "keys"), pool.size, level, self._repetitions[level])
-        picked = np.zeros((len(picks), pool.size), bool)
-        np.put_along_axis(picked, picks, True, axis=1)
-        masks = np.packbits(np.repeat(picked, pool.bits, axis=1), axis=1, bitorder="little").view(np.uint64)
-        at_once = max(_ENTRIES_PER_CHORE // len(members), 1)
+        pool, hashes = Pool.of(work.tile_plan.family), _pool_hashes(work)
+        subsets = _subsets(seeds.derive(work.tile_plan.seed, "keys"), pool.size, level, self._repetitions[level])
+        in_subset = np.zeros((len(subsets), pool.size), bool)
+        np.put_along_axis(in_subset, subsets, True, axis=1)
+        masks = np.packbits(np.repeat(in_subset, pool.bits, axis=1), axis=1, bitorder="little").view(np.uint64)
+        at_once = max(_ENTRIES_PER_TASK // len(members), 1)
 
-        def repetitions_from(first: int) -> Chore:
-            entries = buckets.pool_entries(hashes, pool.bits, picks[first : first + at_once], members, member_roles)
+        def repetitions_from(first: int) -> Task:
+            entries = buckets.pool_entries(hashes, pool.bits, subsets[first : first + at_once], members, member_roles)
             entries.sort()
-            for x, y in work.scan(entries, buckets.tasks_of(entries)):
+            for x, y in work.scan(entries, buckets.pair_ranges_of(entries)):
                 left, right = points_at(entries, x), points_at(entries, y)
                 own = buckets.first_in_pool(hashes.view(np.uint64), masks, first + x // len(members), left, right)
                 yield left[own], right[own]
 
-        yield from map(repetitions_from, range(0, len(picks), at_once))
+        yield from map(repetitions_from, range(0, len(subsets), at_once))
 
 
 def _pool_hashes(work: Workspace) -> np.ndarray:
-    recipe = work.recipe
-    if recipe.sieve is not None and recipe.sieve.is_pool and work.stages.rest is not None:
+    tile_plan = work.tile_plan
+    if tile_plan.prefilter is not None and tile_plan.prefilter.is_pool and work.stages.rest is not None:
         return work.stages.rest.rows.view(np.uint8)
     if work.pool is None:
-        work.pool = Pool.of(recipe.family).fill(work.points, seeds.derive(recipe.seed, "pool"), work.threads)
+        work.pool = Pool.of(tile_plan.family).fill(work.points, seeds.derive(tile_plan.seed, "pool"), work.threads)
     return work.pool

@@ -12,10 +12,10 @@ from beamjoin.core.points import Points
 from beamjoin.kernels import buckets, trees
 from beamjoin.lsh import bits, roles
 from beamjoin.tile import hashing, prefixes, scan
-from beamjoin.tile.equals import Equals
-from beamjoin.tile.recipe import Recipe, pairs_of
-from beamjoin.tile.sift import Sift
-from beamjoin.tile.workspace import CHORE_COST, Chore, Product, Workspace, points_at
+from beamjoin.tile.duplicates import Duplicates
+from beamjoin.tile.projection_filter import ProjectionFilter
+from beamjoin.tile.tile_plan import TilePlan, pairs_of
+from beamjoin.tile.workspace import TASK_COST, Product, Task, Workspace, points_at
 
 #: Buckets whose scan takes fewer cycles than this are scanned together, with no Python for each.
 _BIG_BUCKET = 4e6
@@ -58,7 +58,7 @@ class TileJoin:
 
     def __init__(
         self,
-        recipe: Recipe,
+        tile_plan: TilePlan,
         points: Points,
         threads: int,
         linking: bool = False,
@@ -67,61 +67,65 @@ class TileJoin:
         labels: np.ndarray | None = None,
         distinct: bool = False,
     ) -> None:
-        self._work = Workspace(recipe, points, threads, np.arange(len(points), dtype=np.int32) if linking else None)
+        self._work = Workspace(tile_plan, points, threads, np.arange(len(points), dtype=np.int32) if linking else None)
         self._watched = np.zeros(len(points), bool) if watched is None else watched
         self._counting, self._labels, self._distinct = counting, labels, distinct
-        self._equals: Equals | None = None
-        #: While linking: the firsts whose equals are linked to them.
+        self._duplicates: Duplicates | None = None
+        #: While linking: the firsts whose duplicates are linked to them.
         self._joined = np.zeros(len(points), bool)
         self._done, self._big_pairs = 0.0, 0.0
-        self.sift: Sift | None = None
+        self.projection_filter: ProjectionFilter | None = None
         #: The method that each product of a big bucket went to, and the cycles forecast where it had rivals.
         self.choices: list[tuple[str, dict[str, float]]] = []
 
     def pairs(self, entries: np.ndarray, owns: Owns | None = None) -> Iterator[Found]:
-        recipe, work = self._work.recipe, self._work
-        tasks = buckets.tasks_of(entries[None])
-        self._equals, self._joined[:] = None, False
-        worth = _WORTH_COLLAPSING + len(work.points) * recipe.check_cost if recipe.method == "cheapest" else 0
-        if not self._distinct and pairs_of(tasks).sum() * recipe.check_cost > worth:
-            self._equals = Equals.among(work.points, entries, self._own_labels(), work.threads)
-        if self._equals is not None:
-            counts = self._equals.counts[bits.point_of_entry(entries)]
+        tile_plan, work = self._work.tile_plan, self._work
+        pair_ranges = buckets.pair_ranges_of(entries[None])
+        self._duplicates, self._joined[:] = None, False
+        worth = _WORTH_COLLAPSING + len(work.points) * tile_plan.check_cost if tile_plan.method == "cheapest" else 0
+        if not self._distinct and pairs_of(pair_ranges).sum() * tile_plan.check_cost > worth:
+            self._duplicates = Duplicates.among(work.points, entries, self._own_labels(), work.threads)
+        if self._duplicates is not None:
+            counts = self._duplicates.counts[bits.point_of_entry(entries)]
             kept = np.flatnonzero(counts)
             entries, owns = entries[kept], owns and _through(kept, owns)
             alone = (counts[kept] == 1) | (bits.role_of_entry(entries) != roles.SELF_ACTIVE)
-            yield from self._among_equals(entries, np.flatnonzero(~alone), owns)
-            tasks = buckets.tasks_of(entries[None])
-        if not len(tasks):
+            yield from self._among_duplicates(entries, np.flatnonzero(~alone), owns)
+            pair_ranges = buckets.pair_ranges_of(entries[None])
+        if not len(pair_ranges):
             return
-        costs = pairs_of(tasks) * recipe.pair_cost
-        big = costs > (_BIG_BUCKET if recipe.method == "cheapest" else -1)
-        self._big_pairs = float(pairs_of(tasks[big]).sum())
-        if recipe.sifter is not None and big.any():
-            self.sift = self.sift if self.sift and self.sift.ready else Sift(work, self._big_pairs)
+        costs = pairs_of(pair_ranges) * tile_plan.pair_cost
+        big = costs > (_BIG_BUCKET if tile_plan.method == "cheapest" else -1)
+        self._big_pairs = float(pairs_of(pair_ranges[big]).sum())
+        if tile_plan.projection_model is not None and big.any():
+            self.projection_filter = (
+                self.projection_filter
+                if self.projection_filter and self.projection_filter.ready
+                else ProjectionFilter(work, self._big_pairs)
+            )
         if not big.all():
             _ = work.stages  # built here, on all threads
 
-        def small_chore(batch: np.ndarray) -> Iterator[Found]:
+        def small_task(batch: np.ndarray) -> Iterator[Found]:
             for x, y in work.scan(entries, batch):
                 yield from self._check(x, points_at(entries, x), points_at(entries, y), owns)
 
-        def big_chore(chore: Chore, position: int) -> Iterator[Found]:
-            for left, right in chore:
+        def big_task(task: Task, position: int) -> Iterator[Found]:
+            for left, right in task:
                 yield from self._check(np.full(len(left), position), left, right, owns)
 
-        def chores() -> Iterator[Iterator[Found]]:
+        def tasks() -> Iterator[Iterator[Found]]:
             total = float(costs.sum())
-            for task, cost in zip(tasks[big], costs[big], strict=True):
-                for product in _products(entries, task):
-                    own = list(self._cheapest_chores(product))
-                    for chore in own:
-                        self._done += cost / total * product.pairs / pairs_of(task[None])[0] / len(own)
-                        yield big_chore(chore, task[0])
+            for pair_range, cost in zip(pair_ranges[big], costs[big], strict=True):
+                for product in _products(entries, pair_range):
+                    own = list(self._cheapest_tasks(product))
+                    for task in own:
+                        self._done += cost / total * product.pairs / pairs_of(pair_range[None])[0] / len(own)
+                        yield big_task(task, pair_range[0])
             if not big.all():
-                yield from map(small_chore, work.batches(tasks[~big]))
+                yield from map(small_task, work.batches(pair_ranges[~big]))
 
-        yield from parallel.stream(chores(), work.threads if costs.sum() > CHORE_COST / 4 else 1)
+        yield from parallel.stream(tasks(), work.threads if costs.sum() > TASK_COST / 4 else 1)
 
     def pairs_in(self, product: Product) -> Iterator[Found]:
         """The near pairs of one bucket."""
@@ -133,34 +137,34 @@ class TileJoin:
         labels[self._watched] += seeds.scramble(np.flatnonzero(self._watched), 2)
         return labels
 
-    def _cheapest_chores(self, product: Product) -> Iterator[Chore]:
-        work, method = self._work, self._work.recipe.method
-        ways: dict[str, Callable[[], Iterator[Chore]]] = {"scan": lambda: scan.chores(work, product)}
+    def _cheapest_tasks(self, product: Product) -> Iterator[Task]:
+        work, method = self._work, self._work.tile_plan.method
+        ways: dict[str, Callable[[], Iterator[Task]]] = {"scan": lambda: scan.tasks(work, product)}
         costs: dict[str, float] = {}
         stages_cost = work.stages_cost * product.pairs / self._big_pairs
-        least = stages_cost + product.pairs * work.recipe.pair_cost
+        least = stages_cost + product.pairs * work.tile_plan.pair_cost
         prefix_setup, hashing_floor = prefixes.setup_cost(work, product), hashing.least_cost(work, product)
-        index_setup = work.recipe.metric.index_cost(work.points, product.members)
+        index_setup = work.tile_plan.metric.index_cost(work.points, product.members)
 
         def worth(name: str, setup: float) -> bool:
             return setup < np.inf and (method == name or (method == "cheapest" and 2 * setup < min(costs.values())))
 
         if method == "cheapest":
-            rivals = self.sift is not None or least > 2 * min(prefix_setup, index_setup, hashing_floor)
+            rivals = self.projection_filter is not None or least > 2 * min(prefix_setup, index_setup, hashing_floor)
             costs["scan"] = stages_cost + scan.cost(work, product) if rivals else least
-        if (sift := self.sift) is not None and worth("sift", 0):
-            ways["sift"], costs["sift"] = lambda: sift.chores(product), sift.cost(product)
+        if (projection_filter := self.projection_filter) is not None and worth("sift", 0):
+            ways["sift"], costs["sift"] = lambda: projection_filter.tasks(product), projection_filter.cost(product)
         # A forecast from a sample takes milliseconds, and may spare building an index.
         if worth("hash", stages_cost / 2 + hashing_floor):
-            hashed = hashing.Levels(work, product)
+            hashed = hashing.BucketLevels(work, product)
             # Its forecast is the least sure, and it misses more than the scan, so hashing has to win clearly.
-            ways["hash"], costs["hash"] = hashed.chores, stages_cost + 1.3 * hashed.cost
+            ways["hash"], costs["hash"] = hashed.tasks, stages_cost + 1.3 * hashed.cost
         if worth("prefix", prefix_setup):
             index = prefixes.PrefixIndex(work, product)
-            ways["prefix"], costs["prefix"] = index.chores, stages_cost + index.cost
+            ways["prefix"], costs["prefix"] = index.tasks, stages_cost + index.cost
         if worth("prefix", index_setup):
-            own = work.recipe.metric.index(work.points, *product, work.threads)
-            ways["index"], costs["index"] = own.chores, own.cost
+            own = work.tile_plan.metric.index(work.points, *product, work.threads)
+            ways["index"], costs["index"] = own.tasks, own.cost
 
         best = min(costs, key=costs.__getitem__, default="scan")
         self.choices.append((best, costs))
@@ -168,21 +172,21 @@ class TileJoin:
             _ = work.stages  # built here, on all threads
         return ways[best]()
 
-    def _among_equals(self, entries: np.ndarray, positions: np.ndarray, owns: Owns | None) -> Iterator[Found]:
-        """The pairs within each group of equals whose first has one of these entries. One score serves them all."""
-        assert self._equals is not None
+    def _among_duplicates(self, entries: np.ndarray, positions: np.ndarray, owns: Owns | None) -> Iterator[Found]:
+        """The pairs within each group of duplicates whose first has one of these entries. One score serves them all."""
+        assert self._duplicates is not None
         firsts = points_at(entries, positions)
         if owns is not None:
-            firsts = firsts[owns(positions, firsts, self._equals.seconds(firsts))]
-        for found in verify(self._work, firsts, self._equals.seconds(firsts)):
+            firsts = firsts[owns(positions, firsts, self._duplicates.seconds(firsts))]
+        for found in verify(self._work, firsts, self._duplicates.seconds(firsts)):
             yield from self._reported(found._replace(right=found.left))
 
     def _check(self, positions: np.ndarray, left: np.ndarray, right: np.ndarray, owns: Owns | None) -> Iterator[Found]:
         left, right = np.minimum(left, right), np.maximum(left, right)
-        recipe, parents = self._work.recipe, self._work.parents
-        if owns is not None and parents is None and recipe.check_cost < _CHEAPER_THAN_OWNING and len(left):
-            scores = np.asarray(recipe.metric.scores(self._work.points, left, right), np.float64)
-            near = recipe.metric.accepts(scores)
+        tile_plan, parents = self._work.tile_plan, self._work.parents
+        if owns is not None and parents is None and tile_plan.check_cost < _CHEAPER_THAN_OWNING and len(left):
+            scores = np.asarray(tile_plan.metric.scores(self._work.points, left, right), np.float64)
+            near = tile_plan.metric.accepts(scores)
             found = Found(left, right, scores, len(left), self._done).only(near)
             yield from self._reported(found.only(owns(positions[near], found.left, found.right)))
             return
@@ -205,36 +209,40 @@ class TileJoin:
 
     def _reported(self, found: Found) -> Iterator[Found]:
         """What the caller gets for these pairs of firsts."""
-        equals, parents = self._equals, self._work.parents
-        if parents is None and equals is None:
+        duplicates, parents = self._duplicates, self._work.parents
+        if parents is None and duplicates is None:
             yield found
             return
-        marked = self._watched if equals is None or parents is not None or self._counting else equals.are_several
+        marked = (
+            self._watched if duplicates is None or parents is not None or self._counting else duplicates.are_several
+        )
         listed = marked.take(found.left) | marked.take(found.right)
         if parents is not None:
             yield self._links(found.only(~listed), parents)
-        elif equals is not None and self._counting:
-            yield found.only(slice(0))._replace(unlisted=int(equals.pairs_for(found.left, found.right)[~listed].sum()))
+        elif duplicates is not None and self._counting:
+            yield found.only(slice(0))._replace(
+                unlisted=int(duplicates.pairs_for(found.left, found.right)[~listed].sum())
+            )
         else:
             yield found.only(~listed)
         if not listed.any():
             return
         found = found.only(listed)._replace(verified=0)
-        if equals is None:
+        if duplicates is None:
             yield found
             return
-        for left, right, source in equals.multiplied(found.left, found.right):
+        for left, right, source in duplicates.multiplied(found.left, found.right):
             yield found._replace(left=left, right=right, scores=found.scores[source])
 
     def _links(self, found: Found, parents: np.ndarray) -> Found:
-        """Those of these pairs that connect anything new. A first's equals follow it to its first partner."""
-        if self._equals is not None:
+        """Those of these pairs that connect anything new. A first's duplicates follow it to its first partner."""
+        if self._duplicates is not None:
             parts = [found[:3]]
             for ours, theirs in ((found.left, found.right), (found.right, found.left)):
-                new = np.flatnonzero((self._equals.counts[ours] > 1) & ~self._joined[ours])
+                new = np.flatnonzero((self._duplicates.counts[ours] > 1) & ~self._joined[ours])
                 new = new[np.unique(ours[new], return_index=True)[1]]
                 self._joined[ours[new]] = True
-                others, source = self._equals.others(ours[new])
+                others, source = self._duplicates.others(ours[new])
                 parts.append((others, theirs[new[source]], found.scores[new[source]]))
             left, right, scores = map(np.concatenate, zip(*parts, strict=True))
             found = found._replace(left=np.minimum(left, right), right=np.maximum(left, right), scores=scores)
@@ -248,15 +256,15 @@ def _through(kept: np.ndarray, owns: Owns) -> Owns:
 
 def verify(work: Workspace, left: np.ndarray, right: np.ndarray) -> Iterator[Found]:
     """The candidates that meet the bound. Yields at least once, and often enough for Ctrl-C to be noticed."""
-    metric, stride = work.recipe.metric, int(CHORE_COST / work.recipe.check_cost) + 1
+    metric, stride = work.tile_plan.metric, int(TASK_COST / work.tile_plan.check_cost) + 1
     for start in range(0, max(len(left), 1), stride):
         ours, theirs = left[start : start + stride], right[start : start + stride]
         scores = np.asarray(metric.scores(work.points, ours, theirs), np.float64) if len(ours) else np.empty(0)
         yield Found(ours, theirs, scores, len(ours), 0.0).only(metric.accepts(scores))
 
 
-def _products(entries: np.ndarray, task: np.ndarray) -> list[Product]:
-    a0, a1, b0, b1 = task
+def _products(entries: np.ndarray, pair_range: np.ndarray) -> list[Product]:
+    a0, a1, b0, b1 = pair_range
     rows, others = entries[a0:a1].astype(np.int32), entries[max(a1, b0) : b1].astype(np.int32)
     products = [Product(rows), Product(rows, others)] if a0 == b0 else [Product(rows, others)]
     return [product for product in products if product.pairs]

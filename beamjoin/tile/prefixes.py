@@ -14,17 +14,17 @@ import numpy as np
 from beamjoin.core import parallel, runs, seeds
 from beamjoin.core.points import offsets_of
 from beamjoin.kernels import buckets, checks
-from beamjoin.tile.recipe import TOKEN_COST
-from beamjoin.tile.workspace import Chore, Product, Workspace, points_at
+from beamjoin.tile.tile_plan import TOKEN_COST
+from beamjoin.tile.workspace import Product, Task, Workspace, points_at
 
-#: Cycles that a pair takes in small scans beyond the sieve's head, and to see which of its buckets is the first.
+#: Cycles that a pair takes in small scans beyond the prefilter's head, and to see which of its buckets is the first.
 _PAIR_COST, _OWNING_COST = 2.0, 40.0
 _TRIAL_PAIRS = 2048
 
 
 def setup_cost(work: Workspace, product: Product) -> float:
     """Infinite where the filter does not apply."""
-    if work.points.kind != "set" or work.recipe.metric.prefix_shares() is None:
+    if work.points.kind != "set" or work.tile_plan.metric.prefix_shares() is None:
         return np.inf
     return TOKEN_COST * _tokens_in(work, product.members)
 
@@ -36,7 +36,7 @@ def _tokens_in(work: Workspace, members: np.ndarray) -> int:
 
 class PrefixIndex:
     def __init__(self, work: Workspace, product: Product) -> None:
-        tokens, offsets, shares = work.points.values, work.points.offsets, work.recipe.metric.prefix_shares()
+        tokens, offsets, shares = work.points.values, work.points.offsets, work.tile_plan.metric.prefix_shares()
         assert offsets is not None and shares is not None
         members, roles = product.members, product.active_roles
         total = _tokens_in(work, members)
@@ -66,21 +66,21 @@ class PrefixIndex:
         parallel.each(index, range(0, len(members), stride), threads)
         self._entries = entries[:used]
         runs.sort(self._entries, threads)
-        self._tasks = buckets.tasks_of(self._entries[None])
+        self._pair_ranges = buckets.pair_ranges_of(self._entries[None])
         self._work = work
         self.cost = self._forecast()
 
     def _forecast(self) -> float:
-        """From some of the pairs in its buckets, which pass the sieve far more often than random ones."""
-        recipe, tasks = self._work.recipe, self._tasks.astype(np.int64)
-        if not len(tasks):
+        """From some of the pairs in its buckets, which pass the prefilter far more often than random ones."""
+        tile_plan, pair_ranges = self._work.tile_plan, self._pair_ranges.astype(np.int64)
+        if not len(pair_ranges):
             return 0.0
-        heights, widths = tasks[:, 1] - tasks[:, 0], tasks[:, 3] - tasks[:, 2]
+        heights, widths = pair_ranges[:, 1] - pair_ranges[:, 0], pair_ranges[:, 3] - pair_ranges[:, 2]
         ends = np.cumsum(heights * widths)
-        drawn = seeds.generator(recipe.seed, "prefixes").integers(ends[-1], size=min(ends[-1], _TRIAL_PAIRS))
-        task = np.searchsorted(ends, drawn, "right")
-        down, across = np.divmod(ends[task] - 1 - drawn, widths[task])
-        positions = np.array([tasks[task, 0] + down, tasks[task, 2] + across], np.int32)
+        drawn = seeds.generator(tile_plan.seed, "prefixes").integers(ends[-1], size=min(ends[-1], _TRIAL_PAIRS))
+        pair_range = np.searchsorted(ends, drawn, "right")
+        down, across = np.divmod(ends[pair_range] - 1 - drawn, widths[pair_range])
+        positions = np.array([pair_ranges[pair_range, 0] + down, pair_ranges[pair_range, 2] + across], np.int32)
         left, right = np.ascontiguousarray(positions[:, positions[0] < positions[1]])
         if not len(left):
             return 0.0
@@ -91,13 +91,13 @@ class PrefixIndex:
         past_head = checks.passes(head, ours, theirs)
         past_rest = past_head & checks.passes(rest, ours, theirs)
         owned = past_rest & buckets.first_in_prefixes(self._prefixes, self._starts, self._entries, left, right)
-        each = _PAIR_COST + recipe.head_cost + past_head * recipe.rest_cost + past_rest * _OWNING_COST
-        return float((each + owned * recipe.check_cost).sum() * ends[-1] / len(drawn))
+        each = _PAIR_COST + tile_plan.head_cost + past_head * tile_plan.rest_cost + past_rest * _OWNING_COST
+        return float((each + owned * tile_plan.check_cost).sum() * ends[-1] / len(drawn))
 
-    def chores(self) -> Iterator[Chore]:
-        return map(self._chore, self._work.batches(self._tasks))
+    def tasks(self) -> Iterator[Task]:
+        return map(self._task, self._work.batches(self._pair_ranges))
 
-    def _chore(self, tasks: np.ndarray) -> Chore:
-        for left, right in self._work.scan(self._entries, tasks):
+    def _task(self, pair_ranges: np.ndarray) -> Task:
+        for left, right in self._work.scan(self._entries, pair_ranges):
             first = buckets.first_in_prefixes(self._prefixes, self._starts, self._entries, left, right)
             yield points_at(self._entries, left[first]), points_at(self._entries, right[first])

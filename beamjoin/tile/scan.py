@@ -1,4 +1,4 @@
-"""The scan: every pair of a bucket meets the sieve, unless the boxes round its two points are too far apart."""
+"""The scan: every pair of a bucket meets the prefilter, unless the boxes round its two points are too far apart."""
 
 from __future__ import annotations
 
@@ -8,33 +8,38 @@ import numpy as np
 
 from beamjoin.kernels import checks
 from beamjoin.kernels.trees import BoxTree
-from beamjoin.tile.recipe import share_in_reach
-from beamjoin.tile.workspace import CHORE_COST, Chore, Product, Workspace, points_at
+from beamjoin.tile.tile_plan import share_in_range
+from beamjoin.tile.workspace import TASK_COST, Product, Task, Workspace, points_at
 
-_ROWS_PER_CHORE = 256
+_ROWS_PER_TASK = 256
 
 
 def cost(work: Workspace, product: Product) -> float:
-    recipe = work.recipe
-    sample = product.thinned(2048, recipe.seed)
+    tile_plan = work.tile_plan
+    sample = product.thinned(2048, tile_plan.seed)
     own, places = work.of(sample), sample.renumbered
-    in_reach, passing = share_in_reach(own.stages.boxes, *places, 8), recipe.passing
-    if recipe.sifter is not None:
+    in_range, passing = share_in_range(own.stages.boxes, *places, 8), tile_plan.passing
+    if tile_plan.projection_model is not None:
         # A basis suits the planner's sample, which it was fitted to, better than it suits the tile.
-        few = places.thinned(768, recipe.seed)
+        few = places.thinned(768, tile_plan.seed)
         entries, count = few.members.astype(np.uint64), len(few.left)
-        task = np.array([[0, count, 0 if few.right is None else count, len(entries)]], np.int32)
-        passing = sum(len(left) for left, _ in checks.scan(own.stages.head, None, entries, task)) / few.pairs
-    return product.pairs * (in_reach * recipe.head_cost + passing * recipe.passing_cost)
+        pair_range = np.array([[0, count, 0 if few.right is None else count, len(entries)]], np.int32)
+        passing = sum(len(left) for left, _ in checks.scan(own.stages.head, None, entries, pair_range)) / few.pairs
+    return product.pairs * (in_range * tile_plan.head_cost + passing * tile_plan.passing_cost)
 
 
-def chores(work: Workspace, product: Product) -> Iterator[Chore]:
+def tasks(work: Workspace, product: Product) -> Iterator[Task]:
     boxes = work.stages.boxes
     if boxes is None:
         entries, count = product.members.astype(np.uint64), len(product.left)
-        for start in range(0, count, _ROWS_PER_CHORE):
-            task = start, min(start + _ROWS_PER_CHORE, count), start if product.right is None else count, len(entries)
-            yield _scan(work, entries, np.array([task], np.int32))
+        for start in range(0, count, _ROWS_PER_TASK):
+            pair_range = (
+                start,
+                min(start + _ROWS_PER_TASK, count),
+                start if product.right is None else count,
+                len(entries),
+            )
+            yield _scan(work, entries, np.array([pair_range], np.int32))
         return
 
     # Boxes of one coordinate gain little from being small, and sketches are scanned fastest in long runs.
@@ -42,14 +47,14 @@ def chores(work: Workspace, product: Product) -> Iterator[Chore]:
     ours = BoxTree(boxes, product.left, leaf_size)
     theirs = ours if product.right is None else BoxTree(boxes, product.right, leaf_size)
     entries = Product(ours.points, None if theirs is ours else theirs.points).members.astype(np.uint64)
-    stride = int(np.clip(CHORE_COST * ours.leaves / (product.pairs * work.recipe.pair_cost + 1), 2, 64))
+    stride = int(np.clip(TASK_COST * ours.leaves / (product.pairs * work.tile_plan.pair_cost + 1), 2, 64))
 
-    def leaves_from(first: int) -> Chore:
-        yield from _scan(work, entries, ours.tasks(theirs, first, min(first + stride, ours.leaves)))
+    def leaves_from(first: int) -> Task:
+        yield from _scan(work, entries, ours.pair_ranges(theirs, first, min(first + stride, ours.leaves)))
 
     yield from map(leaves_from, range(0, ours.leaves, stride))
 
 
-def _scan(work: Workspace, entries: np.ndarray, tasks: np.ndarray) -> Chore:
-    for left, right in work.scan(entries, tasks):
+def _scan(work: Workspace, entries: np.ndarray, pair_ranges: np.ndarray) -> Task:
+    for left, right in work.scan(entries, pair_ranges):
         yield points_at(entries, left), points_at(entries, right)

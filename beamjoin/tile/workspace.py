@@ -13,13 +13,13 @@ from beamjoin.core.points import Points, in_slices
 from beamjoin.kernels import Stage, checks
 from beamjoin.lsh import roles
 from beamjoin.metrics.base import Stages
-from beamjoin.tile.recipe import Recipe, pairs_of
+from beamjoin.tile.tile_plan import TilePlan, pairs_of
 
-#: Chunks of candidates, as two arrays of points. One thread runs one chore.
-Chore = Iterator[tuple[np.ndarray, np.ndarray]]
+#: Chunks of candidates, as two arrays of points. One thread runs one task.
+Task = Iterator[tuple[np.ndarray, np.ndarray]]
 
 #: Work is handed to threads in pieces of about so many cycles.
-CHORE_COST = 3e7
+TASK_COST = 3e7
 
 
 class Product(NamedTuple):
@@ -60,13 +60,13 @@ class Workspace:
     pool: The hashes from which in-tile keys are cut, once some bucket has needed them.
     """
 
-    def __init__(self, recipe: Recipe, points: Points, threads: int, parents: np.ndarray | None = None) -> None:
-        self.recipe, self.points, self.threads, self.parents = recipe, points, threads, parents
+    def __init__(self, tile_plan: TilePlan, points: Points, threads: int, parents: np.ndarray | None = None) -> None:
+        self.tile_plan, self.points, self.threads, self.parents = tile_plan, points, threads, parents
         self.pool: np.ndarray | None = None
 
     @functools.cached_property
     def stages(self) -> Stages:
-        parts = in_slices(self.recipe.stages, self.points, self.threads)
+        parts = in_slices(self.tile_plan.stages, self.points, self.threads)
         head = _stacked([part.head for part in parts])
         boxes = head if parts[0].boxes is parts[0].head else _stacked([part.boxes for part in parts])
         return Stages(head, _stacked([part.rest for part in parts]), boxes)
@@ -74,23 +74,27 @@ class Workspace:
     @property
     def stages_cost(self) -> float:
         """Cycles that ``stages`` would still take."""
-        return 0 if self.recipe.sieve is None or "stages" in vars(self) else len(self.points) * self.recipe.sieve.cost
+        return (
+            0
+            if self.tile_plan.prefilter is None or "stages" in vars(self)
+            else len(self.points) * self.tile_plan.prefilter.cost
+        )
 
     def of(self, sample: Product) -> Workspace:
         """For ``sample.renumbered``. It leaves the tile's stages unmade, since the method chosen may need none."""
-        own, members = Workspace(self.recipe, self.points.take(sample.members), self.threads), sample.members
+        own, members = Workspace(self.tile_plan, self.points.take(sample.members), self.threads), sample.members
         if not self.stages_cost:
             own.stages = Stages(*(stage and _taken(stage, members) for stage in self.stages))
         return own
 
-    def scan(self, entries: np.ndarray, tasks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The tasks' pairs that pass the sieve, as positions in the entries."""
-        return checks.scan(self.stages.head, self.stages.rest, entries, tasks, self.parents)
+    def scan(self, entries: np.ndarray, pair_ranges: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The pair ranges' pairs that pass the prefilter, as positions in the entries."""
+        return checks.scan(self.stages.head, self.stages.rest, entries, pair_ranges, self.parents)
 
-    def batches(self, tasks: np.ndarray) -> list[np.ndarray]:
-        """The tasks in runs of about one chore's work."""
-        work = np.cumsum(pairs_of(tasks) * self.recipe.pair_cost + 200) // CHORE_COST
-        return np.split(tasks, np.flatnonzero(work[1:] != work[:-1]) + 1)
+    def batches(self, pair_ranges: np.ndarray) -> list[np.ndarray]:
+        """The pair ranges in runs of about one task's work."""
+        work = np.cumsum(pairs_of(pair_ranges) * self.tile_plan.pair_cost + 200) // TASK_COST
+        return np.split(pair_ranges, np.flatnonzero(work[1:] != work[:-1]) + 1)
 
 
 def points_at(entries: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -98,14 +102,14 @@ def points_at(entries: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def _taken(stage: Stage, points: np.ndarray) -> Stage:
-    return Stage(stage.norm, stage.rows[points], stage.reach[points] if len(stage.reach) > 1 else stage.reach)
+    return Stage(stage.norm, stage.rows[points], stage.radius[points] if len(stage.radius) > 1 else stage.radius)
 
 
 def _stacked(parts: list[Stage | None]) -> Stage | None:
     stages = [stage for stage in parts if stage is not None]
     if not stages:
         return None
-    norm, reach = stages[0].norm, np.concatenate([stage.reach for stage in stages])
-    # One reach for all spares the scan a cache miss for each point.
-    uniform = norm == "bits" and reach.min() == reach.max()
-    return Stage(norm, np.concatenate([stage.rows for stage in stages]), reach[:1] if uniform else reach)
+    norm, radius = stages[0].norm, np.concatenate([stage.radius for stage in stages])
+    # One radius for all spares the scan a cache miss for each point.
+    uniform = norm == "bits" and radius.min() == radius.max()
+    return Stage(norm, np.concatenate([stage.rows for stage in stages]), radius[:1] if uniform else radius)

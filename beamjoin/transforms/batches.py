@@ -20,7 +20,7 @@ from beamjoin.metrics import Metric
 from beamjoin.runtime import steps
 from beamjoin.transforms.rows import BLOCK_BYTES, ROW_BYTES, block_ranges
 from beamjoin.values.arrow import from_numpy
-from beamjoin.values.labels import compartments_of
+from beamjoin.values.labels import blocking_keys_of
 
 #: The only column of a table that carries whole elements, so that they come back as the objects they were.
 PICKLED = "beamjoin.element"
@@ -37,7 +37,7 @@ class Batch(parcels.Parcel):
     lengths: np.ndarray | None
     short_rows: int
     rows: pa.Table | None
-    compartments: np.ndarray | None = None
+    blocking_keys: np.ndarray | None = None
 
     def sizes(self) -> np.ndarray:
         """About how many bytes each row takes."""
@@ -113,14 +113,14 @@ class GatherBatches(steps.SitedFn):
             part = table.take(np.arange(start, stop))
             ids, column = (part[name].combine_chunks() for name in names)
             batch = self._batch(_plain_ids(ids), column, part if self._carry else None)
-            yield self._in_compartments(batch, part) if self._block_on else batch
+            yield self._in_blocking_keys(batch, part) if self._block_on else batch
 
-    def _in_compartments(self, batch: Batch, table: pa.Table) -> Batch:
+    def _in_blocking_keys(self, batch: Batch, table: pa.Table) -> Batch:
         faults: dict[int, str] = {}
-        compartments, blank = compartments_of([column_named(table, name) for name in self._block_on], faults)
+        blocking_keys, blank = blocking_keys_of([column_named(table, name) for name in self._block_on], faults)
         for index, cause in sorted(faults.items())[:1]:
             raise InputError(f"the element with id {batch.ids[index].as_py()!r}: {cause}")
-        return replace(batch, empty=batch.empty | blank, compartments=compartments)
+        return replace(batch, empty=batch.empty | blank, blocking_keys=blocking_keys)
 
     def _batch(self, ids: pa.Array, column: Any, rows: pa.Table | None) -> Batch:
         if isinstance(column, pa.Array) and column.null_count == len(column):

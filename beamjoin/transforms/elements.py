@@ -195,7 +195,7 @@ def _deal(batch: Batch, surveys: list[_Survey], blank_kind: Kind) -> Iterator[An
         points=Picked(points, np.arange(count)),
         empty=batch.empty,
         lengths=np.zeros(count, np.int64) if batch.lengths is None and survey.has_lengths else batch.lengths,
-        compartments=batch.compartments,
+        blocking_keys=batch.blocking_keys,
         sizes=batch.sizes(),
         whole=None if batch.rows is None else _as_structs(batch.rows, survey.schema),
     )
@@ -227,7 +227,7 @@ def _number(group: Any, surveys: list[_Survey], counts: list[Tally]) -> Iterator
             part["empty"],
             part.get("lengths"),
             short_rows,
-            part.get("compartments"),
+            part.get("blocking_keys"),
         )
         if survey.schema is not None:
             table = pa.Table.from_arrays(part["whole"].flatten(), schema=survey.schema)

@@ -252,7 +252,7 @@ def _block(chunk: Chunk, start: int, stop: int, first_row: int) -> _Unnumbered:
 
     ids = None if chunk.ids is None else rows.cut(chunk.ids, start, stop)
     points, short_rows = chunk.points.slice(start, stop), 0 if start else chunk.short_rows
-    block = Block(first_row, ids, points, part(chunk.empty), part(chunk.lengths), short_rows, part(chunk.compartments))
+    block = Block(first_row, ids, points, part(chunk.empty), part(chunk.lengths), short_rows, part(chunk.blocking_keys))
     positions = part(chunk.positions)
     has_gaps = positions[-1] - positions[0] >= len(positions)
     return _Unnumbered(block, None if ids is not None else positions if has_gaps else positions[:1].copy())

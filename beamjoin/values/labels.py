@@ -52,7 +52,7 @@ def _label(value: object) -> str | None:
     return str(value).removesuffix(" 00:00:00") if hasattr(value, "hour") else str(value)
 
 
-def compartments_of(columns: Sequence[Values], faults: Faults) -> tuple[np.ndarray, np.ndarray]:
+def blocking_keys_of(columns: Sequence[Values], faults: Faults) -> tuple[np.ndarray, np.ndarray]:
     """A uint64 hash of each row's labels, and which rows have a null or a blank among them."""
     import pyarrow.compute as pc
 

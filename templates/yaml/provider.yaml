@@ -31,5 +31,5 @@
           else:
               raise beamjoin.InputError(f"two inputs must be named left and right, got {', '.join(inputs)}")
           text = {"ignore_accents": ignore_accents, "keep_punctuation": keep_punctuation}
-          nearness = Nearness(metric, threshold, radius, tokens, **text)
-          return sides | beamjoin.SimilarityJoin(nearness.named_metric(), **settings)
+          spec = Nearness(metric, threshold, radius, tokens, **text)
+          return sides | beamjoin.SimilarityJoin(spec.named_metric(), **settings)

@@ -13,7 +13,7 @@ import beamjoin
 from beamjoin import cli
 from beamjoin.cli.arguments import parse
 from beamjoin.cli.display import Display
-from beamjoin.cli.flags.nearness import METRIC_NAMES
+from beamjoin.cli.flags.metric_spec import METRIC_NAMES
 from beamjoin.cli.flags.running import byte_size
 from beamjoin.cli.summary import describe_plan, summarize
 from beamjoin.metrics import METRICS

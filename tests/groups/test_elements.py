@@ -39,9 +39,9 @@ def test_many_batches_reach_many_groups_in_few_messages(monkeypatch):
         assert block.first_row == first_row
         assert block.ids.to_pylist() == whole.table["id"].to_pylist() == block.points.values[:, 0].tolist()
         assert block.ids.to_pylist() == block.rows.tolist()
-    compartments = np.concatenate([block.compartments for block in blocks])
-    assert len(set(compartments[:3])) == 3
-    assert np.array_equal(compartments[3:], compartments[:-3])
+    blocking_keys = np.concatenate([block.blocking_keys for block in blocks])
+    assert len(set(blocking_keys[:3])) == 3
+    assert np.array_equal(blocking_keys[3:], blocking_keys[:-3])
     notes = pa.concat_tables(elements.column_of(own, "note")[1] for own in rows)["note"].to_pylist()
     assert [row for row, note in enumerate(notes) if note] == sorted(ids[7])
 

@@ -1,4 +1,4 @@
-"""Cluster and dedup against a plain sequential oracle, under floods of equals, and at their limits."""
+"""Cluster and dedup against a plain sequential oracle, under floods of duplicates, and at their limits."""
 
 import dataclasses
 from collections import Counter
@@ -29,7 +29,7 @@ def tiny_shards(monkeypatch):
     monkeypatch.setattr(mail, "FEW_SENDERS", 2)
 
 
-def with_equals(name, seed):
+def with_duplicates(name, seed):
     """Clumps in which many rows come several times, near each other and far apart."""
     rows = clumps(name, SIZES, seed)
     index = np.random.default_rng(seed).integers(len(rows), size=450)
@@ -44,7 +44,7 @@ def figures_of(near):
 
 @pytest.mark.parametrize(("large", "partitions"), [(False, 1), (True, 16)])
 def test_clusters_are_the_components_and_bear_their_first_rows_names(large, partitions):
-    metric, rows = METRICS["jaccard"], [set(), *with_equals("jaccard", 1), set()]
+    metric, rows = METRICS["jaccard"], [set(), *with_duplicates("jaccard", 1), set()]
     names, found = clusters(metric, rows, size=80, large=large, recall=1, partitions=partitions)
     scores = oracle.scores(metric.name, rows, rows)
     expected, figures = figures_of(oracle.near(metric, scores))
@@ -89,23 +89,23 @@ def test_small_components_never_reach_that_worker(monkeypatch):
         ("jaccard", "longest", 0, {}),
         ("jaccard-bits", "longest", 60, {"partitions": 4, "threads": 2}),
         ("l2", "max:c", 0, {"partitions": 1}),
-        ("jaccard", "min:c", 0, {"partitions": 64, "large": True, "compartments": True}),
+        ("jaccard", "min:c", 0, {"partitions": 64, "large": True, "blocking_keys": True}),
         ("hamming", "max:c", 90, {"partitions": 64}),
-        ("l1", "first", 90, {"partitions": 1, "only_against": True, "compartments": True}),
+        ("l1", "first", 90, {"partitions": 1, "only_against": True, "blocking_keys": True}),
         ("jaccard", "longest", 90, {"partitions": 64, "only_against": True}),
     ],
 )
 def test_a_row_is_dropped_exactly_when_it_is_near_an_earlier_row_that_stays(name, keep, old, options):
-    metric, rows, random = METRICS[name], with_equals(name, 3), np.random.default_rng(4)
+    metric, rows, random = METRICS[name], with_duplicates(name, 3), np.random.default_rng(4)
     scores, new = oracle.scores(metric.name, rows, rows), len(rows) - old
     near, order, options = oracle.near(metric, scores), range(new), dict(options)
     sides = [slice(new), slice(new, None)][: 1 + bool(old)]
     near[new:, new:] = False
     near[:new, :new] &= not options.get("only_against")
-    if options.get("compartments"):
-        compartments = random.integers(3, size=len(rows))
-        near &= compartments[:, None] == compartments
-        options["compartments"] = [compartments[side] for side in sides]
+    if options.get("blocking_keys"):
+        blocking_keys = random.integers(3, size=len(rows))
+        near &= blocking_keys[:, None] == blocking_keys
+        options["blocking_keys"] = [blocking_keys[side] for side in sides]
     if keep == "longest":
         order = sorted(order, key=lambda row: -(len(rows[row]) if name == "jaccard" else rows[row].sum()))
     elif keep != "first":
@@ -136,14 +136,14 @@ def test_kept_ids_are_text_if_the_inputs_have_different_types():
 
 
 @pytest.mark.parametrize(("places", "pairs"), [([0, 0.5, 9, 9, 9], 4), ([0, 0], 1)])
-def test_the_audit_counts_the_equals_of_its_rows(places, pairs):
+def test_the_audit_counts_the_duplicates_of_its_rows(places, pairs):
     stats = dedup(L2(1), np.array(places, float)[:, None], size=2, audit=10)[1]
     assert (stats["audit_pairs"], stats["audit_recall"]) == (pairs, 1)
 
 
 def test_a_shared_folder_gives_the_same_rows_and_is_left_empty(tmp_path, monkeypatch):
     monkeypatch.setattr(depots, "LEAST_FILE_BYTES", 500)
-    metric, rows = METRICS["jaccard"], with_equals("jaccard", 5)
+    metric, rows = METRICS["jaccard"], with_duplicates("jaccard", 5)
     transform = Sited(DeduplicateBlocks(metric, Settings(recall=1)), folder=site.new_folder(str(tmp_path)))
     verdicts = outputs({"verdicts": build(transform, blocks_of(metric, rows, 90))["verdicts"]})["verdicts"]
     expected = oracle.removals(oracle.near(metric, oracle.scores(metric.name, rows, rows)), range(len(rows)))
@@ -157,7 +157,7 @@ class _NeverItself(L2):
         return (scores > 0) & (scores <= self.bound)
 
 
-def test_equals_stay_if_the_metric_finds_them_far():
+def test_duplicates_stay_if_the_metric_finds_them_far():
     found, stats = dedup(_NeverItself(1), np.array([[0.0], [0.0], [0.0], [0.5]]), size=2)
     assert found == {3: (0, 0.5)}
     assert stats["largest_clusters"] == [[0, 4]]
@@ -180,7 +180,7 @@ def test_floods_of_equal_and_of_nearly_equal_rows_take_no_quadratic_work(name):
     assert stats["copies_shuffled"] <= count + 1
 
 
-def test_a_component_too_large_for_one_worker_is_refused_but_its_equals_do_not_count(monkeypatch):
+def test_a_component_too_large_for_one_worker_is_refused_but_its_duplicates_do_not_count(monkeypatch):
     monkeypatch.setattr(groups, "LARGEST_COMPONENT_BYTES", 0)
     assert len(dedup(L2(1), np.tile([[0], [0.1], [0.2]], (200, 2)), tile_bytes=1 << 12)[0]) == 599
     with pytest.raises(InputError, match=r"the 200 distinct rows linked to row 0 .* raise tile_bytes"):

@@ -156,19 +156,19 @@ def stage_of(norm, width, count, seed=0):
         rows = rows.astype(np.int16) if norm == "short-l2" else rows
         order = {"l1": 1, "max": np.inf}.get(norm, 2)
         gaps = np.array([np.linalg.norm((rows - row).astype(float), order, axis=1) for row in rows])
-    reach = (np.floor(np.quantile(gaps[0], 0.3)) / 2 + random.integers(2, size=count)).astype(np.float32)
-    return Stage(norm, rows, reach), gaps <= reach[:, None] + reach
+    radius = (np.floor(np.quantile(gaps[0], 0.3)) / 2 + random.integers(2, size=count)).astype(np.float32)
+    return Stage(norm, rows, radius), gaps <= radius[:, None] + radius
 
 
-def scanned(head, rest, entries, tasks, parents=None):
-    chunks = [np.empty((2, 0), np.int32), *checks.scan(head, rest, entries, np.array(tasks, np.int32), parents)]
+def scanned(head, rest, entries, pair_ranges, parents=None):
+    chunks = [np.empty((2, 0), np.int32), *checks.scan(head, rest, entries, np.array(pair_ranges, np.int32), parents)]
     left, right = np.hstack(chunks).astype(int)
     return np.sort(left * len(entries) + right)
 
 
-def expected_scan(passing, points, tasks):
+def expected_scan(passing, points, pair_ranges):
     wanted = np.zeros((len(points), len(points)), bool)
-    for a0, a1, b0, b1 in tasks:
+    for a0, a1, b0, b1 in pair_ranges:
         wanted[a0:a1, b0:b1] = True
     return np.flatnonzero(np.triu(wanted, 1) & passing[np.ix_(points, points)])
 
@@ -191,49 +191,49 @@ def test_a_stage_passes_the_same_pairs_alone_and_in_a_scan(everywhere, norm, wid
     assert 0.05 < passing.mean() < 0.95
     assert np.array_equal(everywhere(checks.passes, stage, *every_pair(300)), passing.ravel())
     points, entries = entries_for(300)
-    for tasks in (
+    for pair_ranges in (
         [(0, 300, 0, 300)],
         [(0, 1, 1, 300), (1, 6, 1, 7), (7, 30, 100, 229), (30, 55, 30, 97), (55, 99, 259, 300), (298, 300, 298, 300)],
         [(0, 257, 299, 300), (257, 290, 257, 299)],
     ):
-        expected = expected_scan(passing, points, tasks)
-        assert np.array_equal(everywhere(scanned, stage, None, entries, tasks), expected)
-        assert np.array_equal(everywhere(scanned, None, stage, entries, tasks), expected)
+        expected = expected_scan(passing, points, pair_ranges)
+        assert np.array_equal(everywhere(scanned, stage, None, entries, pair_ranges), expected)
+        assert np.array_equal(everywhere(scanned, None, stage, entries, pair_ranges), expected)
 
 
-@pytest.mark.parametrize("reach", [1e4, 2.3e4, 4e4, 1e30])
-def test_short_features_lose_no_near_pair_where_sums_wrap_round(everywhere, reach):
+@pytest.mark.parametrize("radius", [1e4, 2.3e4, 4e4, 1e30])
+def test_short_features_lose_no_near_pair_where_sums_wrap_round(everywhere, radius):
     rows = np.random.default_rng(0).choice(np.array([-16383, 0, 16383], np.int16), (200, 18), p=[0.15, 0.7, 0.15])
     rows[1::2, 2:] = rows[::2, 2:]
-    near = np.linalg.norm(rows[:, None] - rows.astype(float), axis=2) <= 2 * reach
-    tasks, stage = [(0, 200, 0, 200)], Stage("short-l2", rows, np.full(200, reach, np.float32))
-    expected = expected_scan(near, np.arange(200), tasks)
+    near = np.linalg.norm(rows[:, None] - rows.astype(float), axis=2) <= 2 * radius
+    pair_ranges, stage = [(0, 200, 0, 200)], Stage("short-l2", rows, np.full(200, radius, np.float32))
+    expected = expected_scan(near, np.arange(200), pair_ranges)
     assert len(expected) > 10
 
     def found(*stages):
-        return np.isin(expected, scanned(*stages, np.arange(200, dtype=np.uint64), tasks))
+        return np.isin(expected, scanned(*stages, np.arange(200, dtype=np.uint64), pair_ranges))
 
     assert everywhere(found, stage, None).all()
     assert everywhere(found, None, stage).all()
 
 
-@pytest.mark.parametrize("reach", [0, 63.5, 127.5, 128, 1e30])
-def test_sketches_with_one_reach_for_all_up_to_every_bit(everywhere, reach):
+@pytest.mark.parametrize("radius", [0, 63.5, 127.5, 128, 1e30])
+def test_sketches_with_one_radius_for_all_up_to_every_bit(everywhere, radius):
     rows = stage_of("bits", 4, 200)[0].rows
-    passing = np.bitwise_count(rows[:, None] ^ rows).sum(axis=2) <= 2 * reach
-    tasks, stage = [(0, 200, 0, 200)], Stage("bits", rows, np.array([reach], np.float32))
-    found = everywhere(scanned, stage, None, np.arange(200, dtype=np.uint64), tasks)
-    assert np.array_equal(found, expected_scan(passing, np.arange(200), tasks))
+    passing = np.bitwise_count(rows[:, None] ^ rows).sum(axis=2) <= 2 * radius
+    pair_ranges, stage = [(0, 200, 0, 200)], Stage("bits", rows, np.array([radius], np.float32))
+    found = everywhere(scanned, stage, None, np.arange(200, dtype=np.uint64), pair_ranges)
+    assert np.array_equal(found, expected_scan(passing, np.arange(200), pair_ranges))
 
 
 @pytest.mark.parametrize(("norm", "width"), [("bits", 2), ("l2", 3), (None, 0)])
 def test_a_scan_of_many_patches_and_chunks(everywhere, norm, width):
-    count, tasks = 1301, [(0, 1301, 0, 1301)]
+    count, pair_ranges = 1301, [(0, 1301, 0, 1301)]
     head, past_head = stage_of(norm, width, count) if norm else (None, True)
     rest, past_rest = stage_of("bits", 1, count, seed=1)
     points, entries = entries_for(count)
-    expected = expected_scan(past_head & past_rest, points, tasks)
-    assert np.array_equal(everywhere(scanned, head, rest, entries, tasks), expected)
+    expected = expected_scan(past_head & past_rest, points, pair_ranges)
+    assert np.array_equal(everywhere(scanned, head, rest, entries, pair_ranges), expected)
 
 
 @pytest.mark.parametrize("share", [0, 0.5, 0.9, 1])
@@ -241,9 +241,9 @@ def test_a_scan_skips_connected_pairs(everywhere, share):
     stage, passing = stage_of("bits", 1, 400)
     roots = np.where(np.random.default_rng(1).random(400) < share, 0, np.arange(400) // 2 * 2).astype(np.int32)
     roots[1::2] = roots[::2]
-    (points, entries), tasks = entries_for(400), [(0, 400, 0, 400)]
-    expected = expected_scan(passing & (roots[:, None] != roots), points, tasks)
-    assert np.array_equal(everywhere(scanned, stage, None, entries, tasks, roots), expected)
+    (points, entries), pair_ranges = entries_for(400), [(0, 400, 0, 400)]
+    expected = expected_scan(passing & (roots[:, None] != roots), points, pair_ranges)
+    assert np.array_equal(everywhere(scanned, stage, None, entries, pair_ranges, roots), expected)
 
 
 def test_no_pairs_give_no_scores(everywhere):

@@ -21,8 +21,8 @@ def pairs_among(count):
     return map(ints, np.triu_indices(count))
 
 
-def pairs_in(tasks):
-    return [(x, y) for a0, a1, b0, b1 in tasks for x in range(a0, a1) for y in range(b0, b1) if x < y]
+def pairs_in(pair_ranges):
+    return [(x, y) for a0, a1, b0, b1 in pair_ranges for x in range(a0, a1) for y in range(b0, b1) if x < y]
 
 
 def some_sets(seed):
@@ -31,7 +31,7 @@ def some_sets(seed):
 
 
 @pytest.mark.parametrize(("of_sum", "of_larger"), [(0, 0), (0.25, 0), (0, 0.5), (0.3, 0.6), (0.5, 1)])
-def test_set_overlaps_are_exact_where_they_reach_the_shares(of_sum, of_larger):
+def test_set_overlaps_are_exact_where_they_radius_the_shares(of_sum, of_larger):
     sets = some_sets(0)
     points, (left, right) = points_of(sets), pairs_among(len(sets))
     found = checks.set_overlaps(points.values, points.offsets, left, right, of_sum, of_larger)
@@ -112,7 +112,7 @@ def some_entries(random, count, sides):
 
 @pytest.mark.parametrize("sides", [1, 2])
 @pytest.mark.parametrize("count", [0, 1, 2, 3, 7, 20, 61])
-def test_tasks_hold_each_pair_whose_roles_meet_once(count, sides):
+def test_pair_ranges_hold_each_pair_whose_roles_meet_once(count, sides):
     random = np.random.default_rng(count)
     entries = np.array([some_entries(random, count, sides) for _ in range(9)])
     flat = entries.ravel().tolist()
@@ -122,7 +122,7 @@ def test_tasks_hold_each_pair_whose_roles_meet_once(count, sides):
         for x, y in itertools.combinations(range(row * count, (row + 1) * count), 2)
         if flat[x] >> 35 == flat[y] >> 35 and (flat[x] >> 32 & 7, flat[y] >> 32 & 7) in roles.MEETINGS
     ]
-    assert sorted(pairs_in(buckets.tasks_of(entries))) == expected
+    assert sorted(pairs_in(buckets.pair_ranges_of(entries))) == expected
 
 
 @pytest.mark.parametrize("sides", [1, 2])
@@ -174,7 +174,7 @@ def test_prefixes_propose_every_near_pair_once(threshold, bits):
     shares, active = (2 * threshold / (1 + threshold), threshold), np.zeros(len(sets), np.uint8)
     entries, ranks, lengths = buckets.prefix_entries(points.values, points.offsets, members, active, counts, *shares)
     entries.sort()
-    x, y = map(ints, zip(*pairs_in(buckets.tasks_of(entries[None])), strict=True))
+    x, y = map(ints, zip(*pairs_in(buckets.pair_ranges_of(entries[None])), strict=True))
     first = buckets.first_in_prefixes(ranks, np.cumsum(lengths) - lengths, entries, x, y)
     proposed = Counter(map(frozenset, zip(ints(entries[x[first]]), ints(entries[y[first]]), strict=True)))
     assert set(proposed.values()) == {1}
@@ -191,16 +191,18 @@ def test_pack_and_copy_runs():
 
 @pytest.mark.parametrize(("count", "leaf_size"), [(1, 2), (2, 2), (5, 2), (33, 4), (131, 3), (333, 70)])
 @pytest.mark.parametrize(("norm", "order", "width"), [("l2", 2, 3), ("l1", 1, 40), ("max", np.inf, 1)])
-def test_boxes_rule_out_only_pairs_that_are_out_of_reach(norm, order, width, count, leaf_size):
+def test_boxes_rule_out_only_pairs_that_are_out_of_radius(norm, order, width, count, leaf_size):
     random = np.random.default_rng(count)
     rows = (random.integers(40, size=(count + 9, width)) // np.arange(1, width + 1) ** 3).astype(np.float32)
     stage = Stage(norm, rows, random.integers(3, size=len(rows)).astype(np.float32))
-    near = np.linalg.norm(rows[:, None] - rows, order, axis=2) <= stage.reach[:, None] + stage.reach
+    near = np.linalg.norm(rows[:, None] - rows, order, axis=2) <= stage.radius[:, None] + stage.radius
     ours, theirs = trees.BoxTree(stage, ints(range(count)), leaf_size), trees.BoxTree(stage, count + ints(range(9)), 2)
     members = np.concatenate([ours.points, theirs.points]).tolist()
     for other, wanted in ((ours, near[:count, :count]), (theirs, near[:count] & (np.arange(len(rows)) >= count))):
-        tasks = [task for leaf in range(ours.leaves) for task in ours.tasks(other, leaf, leaf + 1)]
-        proposed = [tuple(sorted((members[x], members[y]))) for x, y in pairs_in(tasks)]
+        pair_ranges = [
+            pair_range for leaf in range(ours.leaves) for pair_range in ours.pair_ranges(other, leaf, leaf + 1)
+        ]
+        proposed = [tuple(sorted((members[x], members[y]))) for x, y in pairs_in(pair_ranges)]
         assert len(set(proposed)) == len(proposed)
         assert {(i, j) for i, j in np.argwhere(wanted) if i < j} <= set(proposed)
         assert count < 100 or other is theirs or len(proposed) < 0.9 * count * (count - 1) / 2

@@ -29,8 +29,8 @@ def points_of(rows):
 
 
 def candidates(metric, points, left, right=None):
-    chores = metric.index(points, left, right, 1).chores()
-    return [tuple(sorted(pair)) for chore in chores for chunk in chore for pair in np.transpose(chunk).tolist()]
+    tasks = metric.index(points, left, right, 1).tasks()
+    return [tuple(sorted(pair)) for task in tasks for chunk in task for pair in np.transpose(chunk).tolist()]
 
 
 @pytest.mark.parametrize("vocabulary", [300, 10**9])
@@ -47,7 +47,7 @@ def test_joins_find_every_pair_once(threshold, vocabulary):
 
 @pytest.mark.parametrize("threshold", [0.1, 0.55, 0.7, 0.8])
 def test_pairs_on_the_bound_are_found_when_their_rarest_tokens_are_not_shared(threshold, monkeypatch):
-    monkeypatch.setattr(containment, "_CHORE_TOKENS", 500)
+    monkeypatch.setattr(containment, "_TASK_TOKENS", 500)
     sizes = [*range(20, 400, 20), 4000]
     rows = [
         {*range(round(threshold * size)), *range(-size * size, -size * size + size - round(threshold * size))}
@@ -70,8 +70,8 @@ def test_shared_boilerplate_makes_no_candidates():
 
 def test_a_flood_comes_in_bounded_chunks():
     points = points_of([{0, 1, 2, 3, -row} for row in range(1, 701)])
-    chores = Containment(0.8).index(points, np.arange(700, dtype=np.int32), None, 1).chores()
-    sizes = [len(left) for chore in chores for left, _ in chore]
+    tasks = Containment(0.8).index(points, np.arange(700, dtype=np.int32), None, 1).tasks()
+    sizes = [len(left) for task in tasks for left, _ in task]
     assert sum(sizes) == 700 * 699 // 2
     assert max(sizes) < 70_000
 

@@ -1,4 +1,4 @@
-"""Each hash family collides as often as it says, and each sieve loses no more than it may."""
+"""Each hash family collides as often as it says, and each prefilter loses no more than it may."""
 
 import math
 
@@ -79,22 +79,22 @@ def test_hashes_come_from_the_seed_and_the_point_alone(name):
 
 
 @pytest.mark.parametrize("name", METRICS)
-def test_sieves_pass_pairs_on_the_bound_and_stop_far_ones(name):
+def test_prefilters_pass_pairs_on_the_bound_and_stop_far_ones(name):
     count, miss = 4000, 0.02
     points = points_of(planted(name, count, 4))
     first = np.arange(count, dtype=np.int32)
-    sieves, far = METRICS[name].sieves(points.slice(0, 300), 0), []
-    for sieve in sieves:
-        stages = sieve.stages(points, 1, miss)
+    prefilters, far = METRICS[name].prefilters(points.slice(0, 300), 0), []
+    for prefilter in prefilters:
+        stages = prefilter.stages(points, 1, miss)
         lost = ~np.all([checks.passes(stage, first, first + count) for stage in stages], axis=0)
-        assert lost.sum() <= (0 if sieve.exact else count * miss + tolerance(count, miss))
+        assert lost.sum() <= (0 if prefilter.exact else count * miss + tolerance(count, miss))
         far.append(np.all([checks.passes(stage, first, first + 1) for stage in stages], axis=0).mean())
     assert min(far) < 0.01
 
 
 @pytest.mark.parametrize("name", VECTORS)
 @pytest.mark.parametrize("offset", [0, 1e3, 1e7])
-def test_exact_sieves_allow_for_float32_where_their_bound_is_tight(name, offset):
+def test_exact_prefilters_allow_for_float32_where_their_bound_is_tight(name, offset):
     random, metric, count = np.random.default_rng(5), METRICS[name], 500
     rows = np.zeros((2 * count, 40))
     if name == "cosine":
@@ -105,8 +105,8 @@ def test_exact_sieves_allow_for_float32_where_their_bound_is_tight(name, offset)
         starts = random.uniform(0, 9, count) + offset * (np.arange(count) % 3 == 0)
         rows[:, 0] = np.concatenate([starts, starts + metric.bound])
     points, first = points_of(rows), np.arange(count, dtype=np.int32)
-    for sieve in metric.sieves(points, 0):
-        for stage in sieve.stages(points, 1, 0) if sieve.exact else ():
+    for prefilter in metric.prefilters(points, 0):
+        for stage in prefilter.stages(points, 1, 0) if prefilter.exact else ():
             assert checks.passes(stage, first, first + count).all()
 
 

@@ -86,8 +86,8 @@ def test_cheap_tests_pass_pairs_on_the_bound(radius):
     texts = families(100, (1, 200), 0, alphabet, 3)
     points = strings(texts + [edited(text, radius, "0123456789", random) for text in texts])
     left = np.arange(len(texts), dtype=np.int32)
-    for sieve in Levenshtein(radius).sieves(points, 0):
-        head, _, boxes = sieve.stages(points, 0, 0)
+    for prefilter in Levenshtein(radius).prefilters(points, 0):
+        head, _, boxes = prefilter.stages(points, 0, 0)
         for stage in (head, boxes):
             assert checks.passes(stage, left, left + len(texts)).all()
             assert checks.passes(stage, left, left[::-1].copy()).mean() < (0.7 if radius < 9 else 1)
@@ -101,7 +101,7 @@ def test_any_number_of_segments_finds_each_pair_once(radius, more, monkeypatch):
 
     monkeypatch.setattr(segments._Shelf, "_meeting_rate", rate)
     monkeypatch.setattr(segments, "_KEYS_AT_ONCE", 200)
-    monkeypatch.setattr(segments, "_CHORE_COST", 1e4)
+    monkeypatch.setattr(segments, "_TASK_COST", 1e4)
     metric, alphabet = Levenshtein(radius), ALPHABETS[(radius + more) % 4]
     texts = families(60, (1, 9 + 2 * radius), radius + 1, alphabet, more)
     scores, settings = distances(texts, texts), {"recall": 1, "tile_method": "prefix", "threads": 2}
@@ -126,7 +126,7 @@ def test_every_way_finds_every_pair(radius, lengths):
 
 def candidates(metric, texts):
     index = metric.index(strings(texts), np.arange(len(texts), dtype=np.int32), None, 1)
-    return [len(left) for chore in index.chores() for left, _ in chore]
+    return [len(left) for task in index.tasks() for left, _ in task]
 
 
 def test_a_flood_of_equal_strings_comes_in_bounded_chunks():

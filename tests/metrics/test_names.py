@@ -13,7 +13,7 @@ from rapidfuzz.distance import Levenshtein
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 import beamjoin
-from beamjoin.metrics.nearness import Nearness
+from beamjoin.metrics.metric_spec import MetricSpec
 
 random = np.random.default_rng(1)
 STEMS = ["".join(random.choice(list("abcdeiouжя中"), random.integers(4, 14))) for _ in range(50)]
@@ -64,9 +64,9 @@ def test_inputs_with_nothing_to_weigh():
         ({"metric": "tfidf", "threshold": 1, "ignore_accents": False}, "TfIdf(1.0, tokens='chars:3')"),
     ],
 )
-def test_what_is_said_about_text_reaches_the_metric(said, metric):
-    nearness = Nearness.of(said)
-    assert repr(nearness.named_metric() or nearness.default_metric("text")) == metric
+def test_what_is_said_about_text_radii_the_metric(said, metric):
+    metric_spec = MetricSpec.of(said)
+    assert repr(metric_spec.named_metric() or metric_spec.default_metric("text")) == metric
 
 
 @pytest.mark.parametrize(
@@ -82,4 +82,4 @@ def test_what_is_said_about_text_reaches_the_metric(said, metric):
 )
 def test_options_that_would_be_ignored_are_refused(said, message):
     with pytest.raises(beamjoin.InputError, match=message):
-        Nearness.of(said, "--").named_metric()
+        MetricSpec.of(said, "--").named_metric()

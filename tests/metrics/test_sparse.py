@@ -74,7 +74,7 @@ def test_hashes_do_not_depend_on_the_other_points():
 @pytest.mark.parametrize(("threshold", "entries", "signed"), [(0.95, 8, False), (0.7, 25, True), (0.2, 400, False)])
 def test_any_cutoff_finds_each_pair_once(cutoff, threshold, entries, signed, monkeypatch):
     monkeypatch.setattr(inverted, "_CUTOFFS", (cutoff,))
-    monkeypatch.setattr(inverted, "_CHORE_COST", 1e5)
+    monkeypatch.setattr(inverted, "_TASK_COST", 1e5)
     metric, matrix = SparseCosine(threshold), clumps(50, entries, signed, 3)
     scores, settings = cosines(matrix), {"recall": 1, "tile_method": "prefix", "threads": 2}
     check(join(metric, points_of(matrix, 10**9), **settings), metric, scores)
@@ -110,7 +110,7 @@ def test_every_way_finds_every_pair(threshold):
 
 def candidates(metric, points):
     index = metric.index(points, np.arange(len(points), dtype=np.int32), None, 1)
-    return [len(left) for chore in index.chores() for left, _ in chore]
+    return [len(left) for task in index.tasks() for left, _ in task]
 
 
 def test_a_flood_of_equal_rows_comes_in_bounded_chunks():

@@ -11,10 +11,10 @@ from samples import blocks_of
 import beamjoin
 from beamjoin import L2, Cosine, DiscreteFrechet, Frechet, Jaccard
 from beamjoin.groups.cluster import ClusterBlocks
-from beamjoin.kernels.buckets import tasks_of
+from beamjoin.kernels.buckets import pair_ranges_of
 from beamjoin.metrics.tokens import tokenize
 from beamjoin.settings import TILE_METHODS, Settings
-from beamjoin.tile.recipe import pairs_of
+from beamjoin.tile.tile_plan import pairs_of
 
 CHAIN = [set(range(start, start + 10)) for start in range(21)]
 CORNER = np.array([[0.0, 0], [3, 4]])
@@ -69,7 +69,7 @@ def test_one_hot_token(strategy):
     blocks = both_sides(metric, rows + rows[:10])
     plan = plan_for(metric, blocks, partitions=64, strategy=strategy)
     assert carry_out(plan, blocks) == [(row, 50_000 + row, 1) for row in range(10)]
-    work = [pairs_of(tasks_of(tile.entries[None])).sum() for tile in tiles_of(plan, blocks)]
+    work = [pairs_of(pair_ranges_of(tile.entries[None])).sum() for tile in tiles_of(plan, blocks)]
     assert max(work) < sum(work) / 16
 
 

@@ -17,13 +17,13 @@ import beamjoin
 from beamjoin.core.columns import Columns
 from beamjoin.core.mail import Lot
 from beamjoin.lsh import roles
-from beamjoin.lsh.ladder import Ladder
+from beamjoin.lsh.levels import Levels
 from beamjoin.phases.estimate_levels.partners import DEAD
 from beamjoin.phases.estimate_levels.plan import LeveledBlock
 
 CITY, HAMLET, FARMS = [110, 111, 120, 130, 140, 150, 160, 199], [200, 201], [350, 450]
 HOUSES = np.array([*CITY, *HAMLET, *FARMS], float)[:, None]
-LADDER = Ladder(levels=(0, 1, 2), repetitions=(1, 2, 3))
+LEVELS = Levels(numbers=(0, 1, 2), repetitions=(1, 2, 3))
 
 
 class Towns(beamjoin.HashFamily):
@@ -45,12 +45,12 @@ def create(pipeline, **elements):
     return {name: pipeline | name >> beam.Create(own, reshuffle=False) for name, own in elements.items()}
 
 
-def leveled(pipeline, rungs, partitions=1):
+def leveled(pipeline, level_indexes, partitions=1):
     """What the first phase would give, had it chosen these levels."""
     blocks = blocks_of(Doors(1), HOUSES, 5)
-    plan = dataclasses.replace(plan_for(Doors(1), blocks, partitions=partitions), ladder=LADDER)
-    blocks[-1].empty[-1] = rungs[-1] == DEAD
-    parts = [LeveledBlock(block, np.array(rungs, np.int8)[block.rows]) for block in blocks]
+    plan = dataclasses.replace(plan_for(Doors(1), blocks, partitions=partitions), levels=LEVELS)
+    blocks[-1].empty[-1] = level_indexes[-1] == DEAD
+    parts = [LeveledBlock(block, np.array(level_indexes, np.int8)[block.rows]) for block in blocks]
     return create(pipeline, plan=[plan], leveled=parts)
 
 
@@ -62,11 +62,15 @@ def test_each_point_gets_the_level_where_it_has_least_to_do(pipeline, estimator)
     found = outputs(create(pipeline, blocks=blocks)["blocks"] | beamjoin.EstimateLevels(Doors(1), **settings))
 
     (plan,) = found["plan"]
-    assert plan.ladder.levels[:3] == (0, 1, 2)
+    assert plan.levels.numbers[:3] == (0, 1, 2)
     # Level 0 costs 12. Level 1 costs its repetitions times 8 in the city, 2 in the hamlet and 1 on a farm.
-    assert 2 <= plan.ladder.repetitions[1] <= 5
-    rungs = [rung for own in sorted(found["leveled"], key=lambda own: own.block.first_row) for rung in own.rungs]
-    assert rungs == [0] * 8 + [1] * 4 + [DEAD]
+    assert 2 <= plan.levels.repetitions[1] <= 5
+    level_indexes = [
+        level_index
+        for own in sorted(found["leveled"], key=lambda own: own.block.first_row)
+        for level_index in own.level_indexes
+    ]
+    assert level_indexes == [0] * 8 + [1] * 4 + [DEAD]
 
 
 def test_a_point_is_passive_before_its_level_active_at_it_and_dead_after_it(pipeline):

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from beamjoin import Jaccard
-from beamjoin.lsh.ladder import Ladder
+from beamjoin.lsh.levels import Levels
 from beamjoin.phases.estimate_levels import planner
 from beamjoin.settings import Settings
 
@@ -17,10 +17,12 @@ from beamjoin.settings import Settings
     ],
 )
 def test_adaptive_weighs_cost_against_copies(monkeypatch, costs, opened):
-    def forecast(rungs, *_limits):
-        return SimpleNamespace(cost=sum(costs[rung] for rung in rungs), copies=(90, 30, 20)[rungs[0]])
+    def forecast(level_indexes, *_limits):
+        return SimpleNamespace(
+            cost=sum(costs[level_index] for level_index in level_indexes), copies=(90, 30, 20)[level_indexes[0]]
+        )
 
     monkeypatch.setattr(planner, "Rehearsal", lambda *_: SimpleNamespace(forecast=forecast))
     plan = planner.Plan(Jaccard(0.5), Settings(partitions=4096), [], [])
-    ladder, _ = planner._open_levels(plan, Ladder((0, 1, 2), (1, 8, 19)), None)
-    assert ladder.levels == (opened,)
+    levels, _ = planner._open_levels(plan, Levels((0, 1, 2), (1, 8, 19)), None)
+    assert levels.numbers == (opened,)

@@ -7,11 +7,11 @@ from samples import METRICS, blocks_of, clumps
 
 from beamjoin import L2, Jaccard
 from beamjoin.core import progress
-from beamjoin.kernels.buckets import tasks_of
+from beamjoin.kernels.buckets import pair_ranges_of
 from beamjoin.phases.join import JoinBlocks
 from beamjoin.phases.join_buckets import tile_run
 from beamjoin.settings import STRATEGIES, Settings
-from beamjoin.tile.recipe import pairs_of
+from beamjoin.tile.tile_plan import pairs_of
 
 
 @pytest.mark.parametrize("tables", [1, 2])
@@ -23,7 +23,10 @@ def test_a_bucket_that_holds_every_point_is_spread_over_about_p_tiles(strategy, 
     plan = plan_for(L2(1), blocks, partitions=partitions, strategy=strategy)
     tiles = tiles_of(plan, blocks)
     assert partitions / 2 <= len(tiles) <= 3 * partitions
-    loads, work = [len(tile.rows) for tile in tiles], [pairs_of(tasks_of(tile.entries[None])).sum() for tile in tiles]
+    loads, work = (
+        [len(tile.rows) for tile in tiles],
+        [pairs_of(pair_ranges_of(tile.entries[None])).sum() for tile in tiles],
+    )
     assert max(loads) <= 3 * np.mean(loads)
     assert max(work) <= 3 * np.mean(work)
 

@@ -78,8 +78,8 @@ ALL = LISTS | MATRICES | LINES
 @pytest.mark.parametrize("container", ALL)
 def test_zeros_and_ones_are_bits(tmp_path, container):
     data = ALL[container](tmp_path, BITS)
-    for nearness in ({"metric": "jaccard"}, {"metric": "hamming", "radius": 3}):
-        result = opened(data, **nearness)
+    for metric_spec in ({"metric": "jaccard"}, {"metric": "hamming", "radius": 3}):
+        result = opened(data, **metric_spec)
         assert (result.points[:12], result.warnings) == (PACKED.tolist(), "")
         assert "as 64 bits" in result.compared
 
@@ -91,11 +91,11 @@ def test_bits_of_any_type(tmp_path, container, dtype):
 
 
 @pytest.mark.parametrize("form", ["{}", "0b{}", "B'{}'", " {} "])
-@pytest.mark.parametrize("nearness", [{}, {"metric": "jaccard"}, {"radius": 2}])
-def test_strings_of_zeros_and_ones_are_bits(tmp_path, form, nearness):
+@pytest.mark.parametrize("metric_spec", [{}, {"metric": "jaccard"}, {"radius": 2}])
+def test_strings_of_zeros_and_ones_are_bits(tmp_path, form, metric_spec):
     cells = [form.format("".join(map(str, row))) for row in BITS]
     for data in ([*cells, None], in_csv(tmp_path, [*cells, ""])):
-        result = opened(data, **nearness)
+        result = opened(data, **metric_spec)
         assert (result.points[:12], result.empty[12]) == (PACKED.tolist(), True)
     assert opened(cells, tokens="chars:8").said["kind"] == "text"
 
@@ -236,13 +236,13 @@ def test_integers_that_float64_would_round_are_refused(tmp_path, container):
     data = ALL[container](tmp_path, rows)
     with pytest.raises(InputError, match="1700000000000000100 has more digits"):
         opened(data, metric="l2", radius=10)
-    for nearness in ({"metric": "l2", "radius": 1e9}, {"metric": "cosine"}):
-        assert len(opened(data, **nearness).points) >= 2
+    for metric_spec in ({"metric": "l2", "radius": 1e9}, {"metric": "cosine"}):
+        assert len(opened(data, **metric_spec).points) >= 2
     assert opened(ALL[container](tmp_path, rows.astype(float)), metric="l2", radius=10).points[0] == [1.7e18, 5]
 
 
 @pytest.mark.parametrize(
-    ("data", "nearness", "warning"),
+    ("data", "metric_spec", "warning"),
     [
         (["yes", "no"] * 10, {}, "only 2 different tokens"),
         (
@@ -257,6 +257,6 @@ def test_integers_that_float64_would_round_are_refused(tmp_path, container):
         (FLOATS, {"metric": "l2", "radius": 1}, ""),
     ],
 )
-def test_a_result_that_looks_like_a_misreading_is_warned_of(data, nearness, warning):
-    warnings = opened(data, **nearness).warnings
+def test_a_result_that_looks_like_a_misreading_is_warned_of(data, metric_spec, warning):
+    warnings = opened(data, **metric_spec).warnings
     assert warning in warnings if warning else not warnings

@@ -101,8 +101,8 @@ def saved(folder, arrays):
 
 def test_one_file_for_each_item(tmp_path):
     folder = saved(tmp_path / "vectors", MATRIX)
-    for nearness in ({}, {"metric": "l2", "radius": 1}):
-        result = opened(folder, whole_rows=True, **nearness)
+    for metric_spec in ({}, {"metric": "l2", "radius": 1}):
+        result = opened(folder, whole_rows=True, **metric_spec)
         assert (result.ids[:2], result.points) == (["0.npy", "1.npy"], MATRIX.tolist())
         assert [row["value"] for row in result.rows] == MATRIX.tolist()
     curves = [MATRIX[:3, :2], MATRIX[3:5, :2]]

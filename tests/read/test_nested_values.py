@@ -159,14 +159,14 @@ def test_a_sparse_vector_that_does_not_fit_is_a_bad_row(holding, change, cause):
     assert (len(result.points), cause in result.bad[0]["reason"]) == (3, True)
 
 
-def compartments(data, **said):
+def blocking_keys(data, **said):
     result = opened(data, column="text", **said)
-    hashes = [each for chunk in result.chunks for each in chunk.compartments.tolist()]
+    hashes = [each for chunk in result.chunks for each in chunk.blocking_keys.tolist()]
     return [None if empty else each for each, empty in zip(hashes, result.empty, strict=True)]
 
 
 def test_blocks_are_compared_as_text(tmp_path):
-    expected = compartments(write(tmp_path / "a.csv", "text,k\na,7\na,\na,8\n"), block_on="k")
+    expected = blocking_keys(write(tmp_path / "a.csv", "text,k\na,7\na,\na,8\n"), block_on="k")
     assert expected[0] != expected[2]
     assert expected[1] is None
     texts = ["a"] * 3
@@ -178,7 +178,7 @@ def test_blocks_are_compared_as_text(tmp_path):
         {"text": texts, "k": ["7", float("nan"), 8]},
         pa.table({"text": texts, "k": [decimal.Decimal("7.00"), None, decimal.Decimal(8)]}),
     ):
-        assert compartments(data, block_on="k") == expected
+        assert blocking_keys(data, block_on="k") == expected
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,7 @@ def test_blocks_are_compared_as_text(tmp_path):
 )
 def test_a_label_is_the_same_in_arrow_and_in_python(value, text):
     found = [
-        compartments(make({"text": ["a"], "k": [each]}), block_on="k")
+        blocking_keys(make({"text": ["a"], "k": [each]}), block_on="k")
         for each in (value, text)
         for make in (dict, pa.table)
     ]
@@ -201,7 +201,7 @@ def test_a_label_is_the_same_in_arrow_and_in_python(value, text):
 
 def test_several_blocks_and_bad_rows():
     table = {"text": ["a"] * 4, "x": ["p", "q", ["p"], "p"], "y": ["q", "p", "q", "q"]}
-    first, second, third = compartments(table, block_on=["x", "y"], skip_bad=True)
+    first, second, third = blocking_keys(table, block_on=["x", "y"], skip_bad=True)
     assert first == third != second
     assert opened({"text": ["a"], "x": ["p"]}, block_on="x").said["columns"] == ["text"]
 
@@ -209,7 +209,7 @@ def test_several_blocks_and_bad_rows():
 def test_the_second_input_may_name_its_own_blocks():
     left, right = {"text": ["a"], "k": [1]}, {"text": ["a"], "key": ["1"]}
     sides = opened(left, right, column="text", block_on="k", right_block_on="key").sides
-    assert sides[0].chunks[0].compartments == sides[1].chunks[0].compartments
+    assert sides[0].chunks[0].blocking_keys == sides[1].chunks[0].blocking_keys
     with pytest.raises(InputError, match="no column 'k'"):
         opened(left, right, column="text", block_on="k")
     with pytest.raises(InputError, match="once for each --block-on"):

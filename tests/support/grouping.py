@@ -33,26 +33,26 @@ def in_order(placed):
     return [value for _, value in sorted(placed, key=lambda part: part[0])]
 
 
-def blocks_in(metric, rows, size, compartments=None):
+def blocks_in(metric, rows, size, blocking_keys=None):
     blocks = blocks_of(metric, rows, size)
-    if compartments is None:
+    if blocking_keys is None:
         return blocks
-    return [dataclasses.replace(b, compartments=np.asarray(compartments, np.uint64)[b.rows]) for b in blocks]
+    return [dataclasses.replace(b, blocking_keys=np.asarray(blocking_keys, np.uint64)[b.rows]) for b in blocks]
 
 
-def clusters(metric, rows, size=100, large=False, compartments=None, **settings):
+def clusters(metric, rows, size=100, large=False, blocking_keys=None, **settings):
     """Each row's cluster, and all outputs."""
     transform = Sited(ClusterBlocks(metric, Settings(**settings)), relays=large)
-    found = run(transform, blocks_in(metric, rows, size, compartments))
+    found = run(transform, blocks_in(metric, rows, size, blocking_keys))
     table = pa.concat_tables(in_order(found["clusters"])).to_pydict()
     assert table["id"] == list(range(len(rows)))
     return table["cluster"], found
 
 
 def dedup(metric, *sides, keep="first", column=None, only_against=False, size=100, large=False, **settings):
-    """{dropped row: (kept row, score)}, and the figures. `compartments` has a list for each side."""
-    compartments = settings.pop("compartments", [None] * len(sides))
-    inputs = [blocks_in(metric, rows, size, own) for rows, own in zip(sides, compartments, strict=True)]
+    """{dropped row: (kept row, score)}, and the figures. `blocking_keys` has a list for each side."""
+    blocking_keys = settings.pop("blocking_keys", [None] * len(sides))
+    inputs = [blocks_in(metric, rows, size, own) for rows, own in zip(sides, blocking_keys, strict=True)]
     if column is not None:
         inputs.append([(start, pa.table({"c": column[start : start + size]})) for start in range(0, len(column), size)])
     transform = DeduplicateBlocks(metric, Settings(**settings), keep, only_against)

@@ -18,7 +18,7 @@ from beamjoin.phases.estimate_levels.planner import make_plan, sample_size
 from beamjoin.phases.estimate_levels.profile import Profile
 from beamjoin.phases.filter_active_keys.filter import keep_active
 from beamjoin.phases.join_buckets import assembly, shipping
-from beamjoin.phases.join_buckets.directions import direct
+from beamjoin.phases.join_buckets.routing_table import routing_tables
 from beamjoin.settings import Settings
 from beamjoin.tile.join import TileJoin
 
@@ -40,15 +40,18 @@ def plan_for(metric, blocks, **settings):
 
 
 def tiles_of(plan, blocks):
-    ladder, self_join = plan.ladder, plan.self_join
-    keyed = {b.first_row: keys.KeyedBlock(b, plan.sampled_rungs(b), plan.hashes(b, ladder, "routing")) for b in blocks}
-    counted = [mail.Lot(home, keys.count_keys(own, ladder, self_join), True) for home, own in keyed.items()]
+    levels, self_join = plan.levels, plan.self_join
+    keyed = {
+        b.first_row: keys.KeyedBlock(b, plan.sampled_level_indexes(b), plan.hashes(b, levels, "routing"))
+        for b in blocks
+    }
+    counted = [mail.Lot(home, keys.count_keys(own, levels, self_join), True) for home, own in keyed.items()]
     kept, counts = keep_active(0, mail.opened(counted))
     side = tiling.tile_side(pairs_in(counts).sum(), counts.sum(), plan.points, plan.settings.partitions)
     shipments, seed = [], seeds.derive(plan.settings.seed, "stripes")
-    for home, directions in delivered(direct(kept, side, plan.settings.tile_cap)).items():
-        own = shipping.directed_keys(keyed[home], directions, ladder, self_join)
-        shipments += [shipment[:2] for shipment in shipping.ship(keyed[home], own, directions, ladder, seed)]
+    for home, routing_table in delivered(routing_tables(kept, side, plan.settings.tile_cap)).items():
+        own = shipping.routed_keys(keyed[home], routing_table, levels, self_join)
+        shipments += [shipment[:2] for shipment in shipping.ship(keyed[home], own, routing_table, levels, seed)]
     return [assembly.Tile(copies, plan) for copies in delivered(shipments).values()]
 
 
@@ -64,7 +67,7 @@ def delivered(addressed):
 def carry_out(plan, blocks):
     pairs = []
     for tile in tiles_of(plan, blocks):
-        for found in TileJoin(plan.recipe, tile.points, plan.settings.threads).pairs(tile.entries, tile.owns()):
+        for found in TileJoin(plan.tile_plan, tile.points, plan.settings.threads).pairs(tile.entries, tile.owns()):
             left, right = tile.rows[found.left], tile.rows[found.right] % RIGHT
             pairs += zip(left.tolist(), right.tolist(), found.scores.tolist(), strict=True)
     return sorted(pairs)

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import reading
 
 from beamjoin.core import progress
-from beamjoin.inputs import Nearness, for_right, open_inputs
+from beamjoin.inputs import MetricSpec, for_right, open_inputs
 from beamjoin.read.description import described
 from beamjoin.read.options import ReadOptions
 
@@ -39,7 +39,7 @@ def opened(*inputs, whole_rows=False, skip_bad=False, **said):
     said = said if "radius" in said else {"threshold": 0.8} | said
     options = ReadOptions.of(said, whole_rows=whole_rows, skip_bad=skip_bad)
     with progress.listening(heard := Heard()):
-        sources, metric = open_inputs(inputs, Nearness.of(said), options, **for_right(said))
+        sources, metric = open_inputs(inputs, MetricSpec.of(said), options, **for_right(said))
         sides = [_read(source, metric) for source in sources]
     return Opened(sides, described([source.layout for source in sources], metric), "\n".join(heard))
 

@@ -21,7 +21,7 @@ from object_store import OBJECTS, clear
 
 from beamjoin import cli, runner
 from beamjoin.cli.arguments import parse, parsers
-from beamjoin.cli.flags.nearness import METRIC_NAMES
+from beamjoin.cli.flags.metric_spec import METRIC_NAMES
 from beamjoin.cli.flags.reading import KINDS
 from beamjoin.read.options import FORMATS
 from beamjoin.runtime import site

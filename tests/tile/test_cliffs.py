@@ -16,9 +16,9 @@ from beamjoin.tile.workspace import Product
 
 def joined(metric, rows, split=None, options=None, **settings):
     points = points_of(rows)
-    recipe = plan_for(metric, blocks_of(metric, points), **settings).recipe
+    tile_plan = plan_for(metric, blocks_of(metric, points), **settings).tile_plan
     product = Product(*np.split(np.arange(len(points), dtype=np.int32), [split] if split else []))
-    return list(TileJoin(recipe, points, 1, **(options or {})).pairs_in(product))
+    return list(TileJoin(tile_plan, points, 1, **(options or {})).pairs_in(product))
 
 
 def listed(chunks):
@@ -126,7 +126,7 @@ def test_a_flood_of_copies_is_counted_with_one_score(name):
 
 def test_copies_keep_their_buckets_roles_labels_and_owners():
     metric, points = L2(1), points_of(np.zeros((12, 3)))
-    recipe = plan_for(metric, blocks_of(metric, points), tile_method="scan").recipe
+    tile_plan = plan_for(metric, blocks_of(metric, points), tile_method="scan").tile_plan
     everyone, labels = np.arange(12), (np.arange(12) % 2).astype(np.uint64)
     first = bits.entries_of(0, np.where(everyone < 4, roles.SELF_ACTIVE, roles.SELF_PASSIVE), everyone)
     entries = np.sort(np.concatenate([first, bits.entries_of(1, roles.SELF_ACTIVE, everyone[:8])]))
@@ -134,5 +134,5 @@ def test_copies_keep_their_buckets_roles_labels_and_owners():
     def owns(positions, left, right):
         return (labels[left] == labels[right]) & ((positions < 12) == (np.minimum(left, right) < 4))
 
-    pairs = listed(TileJoin(recipe, points, 1, labels=labels).pairs(entries, owns))
+    pairs = listed(TileJoin(tile_plan, points, 1, labels=labels).pairs(entries, owns))
     assert pairs == [(a, b, 0) for a, b in itertools.combinations(range(12), 2) if a % 2 == b % 2 and (a < 4 or b < 8)]

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 #: Hashing is on, and yet the chance that any pair of these tests is missed is negligible.
 ALL_BUT_SURE = 1 - 1e-9
-#: The exact scan behind its sieve, hashing in the tile, and hashing in routing.
+#: The exact scan behind its prefilter, hashing in the tile, and hashing in routing.
 WAYS = (
     {"recall": 1, "tile_method": "scan"},
     {"recall": ALL_BUT_SURE, "tile_method": "hash"},

@@ -30,15 +30,15 @@ def planted_among(pairs):
 
 
 def hashed_in_a_tile(plan, blocks):
-    recipe = dataclasses.replace(plan.recipe, method="hash")
-    assert hashing.ladder(recipe), "the tile would fall back on a scan"
-    chunks = TileJoin(recipe, blocks[0].points, 1).pairs_in(Product(np.arange(2 * PAIRS, dtype=np.int32)))
+    tile_plan = dataclasses.replace(plan.tile_plan, method="hash")
+    assert hashing.repetitions_by_level(tile_plan), "the tile would fall back on a scan"
+    chunks = TileJoin(tile_plan, blocks[0].points, 1).pairs_in(Product(np.arange(2 * PAIRS, dtype=np.int32)))
     return planted_among([pair for found in chunks for pair in zip(found.left, found.right, strict=True)])
 
 
 def routed(plan, blocks):
-    rungs = plan.sampled_rungs(blocks[0])
-    assert np.array(plan.ladder.levels)[rungs].all(), "some points are not hashed"
+    level_indexes = plan.sampled_level_indexes(blocks[0])
+    assert np.array(plan.levels.numbers)[level_indexes].all(), "some points are not hashed"
     return planted_among(rows_of(carry_out(plan, blocks)))
 
 
@@ -82,8 +82,8 @@ def test_when_every_routed_bucket_is_hashed_again(name, recall):
 @pytest.mark.parametrize("name", ["cosine", "l2", "l1", "jaccard", "braun-blanquet", "hamming", "frechet"])
 def test_half_the_repetitions_of_routing_fall_short(name):
     def finder(plan, blocks):
-        halved = tuple(max(count // 2, 1) for count in plan.ladder.repetitions)
-        return routed(dataclasses.replace(plan, ladder=dataclasses.replace(plan.ladder, repetitions=halved)), blocks)
+        halved = tuple(max(count // 2, 1) for count in plan.levels.repetitions)
+        return routed(dataclasses.replace(plan, levels=dataclasses.replace(plan.levels, repetitions=halved)), blocks)
 
     with pytest.raises(AssertionError, match="recall is too low"):
         assert_recall(name, 0.99, finder, partitions=16)
@@ -91,8 +91,10 @@ def test_half_the_repetitions_of_routing_fall_short(name):
 
 @pytest.mark.parametrize("name", ["cosine", "l2", "l1", "jaccard", "braun-blanquet", "hamming", "frechet"])
 def test_half_the_repetitions_in_a_tile_fall_short(name, monkeypatch):
-    full = hashing.ladder
-    monkeypatch.setattr(hashing, "ladder", lambda recipe: {k: max(t // 2, 1) for k, t in full(recipe).items()})
+    full = hashing.repetitions_by_level
+    monkeypatch.setattr(
+        hashing, "repetitions_by_level", lambda tile_plan: {k: max(t // 2, 1) for k, t in full(tile_plan).items()}
+    )
     with pytest.raises(AssertionError, match="recall is too low"):
         assert_recall(name, 0.99, hashed_in_a_tile, tile_method="hash")
 
@@ -101,7 +103,7 @@ def test_half_the_repetitions_in_a_tile_fall_short(name, monkeypatch):
 @pytest.mark.parametrize("name", ["cosine", "jaccard"])
 def test_routing_and_tiles_share_one_budget_of_misses(name, recall):
     plan = plan_for(METRICS[name], blocks_for(name, 1), recall=recall, partitions=256, strategy="paper")
-    p1, ladder = plan.recipe.family.p1, plan.ladder
-    routing = max((1 - p1**level) ** count for level, count in zip(ladder.levels, ladder.repetitions, strict=True))
+    p1, levels = plan.tile_plan.family.p1, plan.levels
+    routing = max((1 - p1**level) ** count for level, count in zip(levels.numbers, levels.repetitions, strict=True))
     assert routing > 0
-    assert routing + plan.recipe.sieve_miss + plan.recipe.hashing_miss <= (1 - recall) * (1 + 1e-9)
+    assert routing + plan.tile_plan.prefilter_miss + plan.tile_plan.hashing_miss <= (1 - recall) * (1 + 1e-9)

@@ -16,37 +16,37 @@ from beamjoin.core.classes import classes_of, one_of, total
 from beamjoin.core.columns import Columns
 from beamjoin.core.parcels import Parcel
 from beamjoin.lsh import bits, roles
-from beamjoin.lsh.ladder import Ladder
+from beamjoin.lsh.levels import Levels
 from beamjoin.lsh.tiling import POINT_OVERHEAD
 
 
 @dataclass(frozen=True, eq=False)
 class KeyedBlock(Parcel):
-    """A block with each point's rung and its (points, columns) hashes."""
+    """A block with each point's level index and its (points, columns) hashes."""
 
     block: Block
-    rungs: np.ndarray
+    level_indexes: np.ndarray
     hashes: np.ndarray
 
     def sizes(self) -> np.ndarray:
         """The bytes that each point counts for in a tile."""
         return self.block.points.sizes() + POINT_OVERHEAD
 
-    def live_keys(self, ladder: Ladder, self_join: bool) -> tuple[np.ndarray, np.ndarray]:
+    def live_keys(self, levels: Levels, self_join: bool) -> tuple[np.ndarray, np.ndarray]:
         """The points and keys of all that is not dead, in the order of the points and then of the columns."""
-        depth = self.rungs[:, None] - ladder.rungs.astype(np.int8)
+        depth = self.level_indexes[:, None] - levels.level_indexes.astype(np.int8)
         active = roles.SELF_ACTIVE if self_join else roles.RIGHT_ACTIVE if self.block.is_right else roles.LEFT_ACTIVE
         alive = depth >= 0
-        keys = bits.keys_of(bits.bucket_names(self.hashes, self.block.compartments)[alive], active + (depth[alive] > 0))
+        keys = bits.keys_of(bits.bucket_ids(self.hashes, self.block.blocking_keys)[alive], active + (depth[alive] > 0))
         return np.repeat(np.arange(len(depth), dtype=np.int32), alive.sum(axis=1)), keys
 
 
-def count_keys(keyed: KeyedBlock, ladder: Ladder, self_join: bool) -> Columns:
+def count_keys(keyed: KeyedBlock, levels: Levels, self_join: bool) -> Columns:
     """The block's distinct ``keys``, each with the ``counts``, ``sizes`` in bytes and ``marks`` of its points.
 
     A mark is a sum of the rows' hashes, so equal marks mean equal sets of rows.
     """
-    points, keys = keyed.live_keys(ladder, self_join)
+    points, keys = keyed.live_keys(levels, self_join)
     classes, count = classes_of(keys)
     return Columns(
         keys=keys.take(one_of(classes, count)),

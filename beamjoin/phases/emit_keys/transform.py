@@ -45,12 +45,12 @@ class _Emitted(NamedTuple):
 
 def _emit(leveled: LeveledBlock, plan: Plan) -> _Emitted:
     block = leveled.block
-    keyed = KeyedBlock(block, leveled.rungs, plan.hashes(block, plan.ladder, "routing"))
-    counted = count_keys(keyed, plan.ladder, plan.self_join)
+    keyed = KeyedBlock(block, leveled.level_indexes, plan.hashes(block, plan.levels, "routing"))
+    counted = count_keys(keyed, plan.levels, plan.self_join)
     tally = Tally.of(rows=len(block), keys_emitted=counted["counts"].sum(), estimate_bytes=leveled.estimate_bytes)
-    tally.vectors["points_per_level"] = np.bincount(leveled.rungs[~block.empty], minlength=len(plan.ladder))
+    tally.vectors["points_per_level"] = np.bincount(leveled.level_indexes[~block.empty], minlength=len(plan.levels))
     progress.advance("hashing", len(block), plan.rows)
-    shards = shards_of(bits.name_of_key(counted["keys"]), plan.shards)
+    shards = shards_of(bits.bucket_of_key(counted["keys"]), plan.shards)
     return _Emitted(keyed, tally, Mail(counted, shards, block.first_row, plan.blocks, plan.shards, signed=True))
 
 

@@ -13,11 +13,16 @@ import numpy as np
 
 from beamjoin.core import seeds
 from beamjoin.lsh import roles, tiling
-from beamjoin.lsh.bits import bucket_names
-from beamjoin.lsh.ladder import Ladder
-from beamjoin.phases.estimate_levels.partners import SAMPLED_REPETITIONS, best_rungs, mean_partners, sampled_ladder
+from beamjoin.lsh.bits import bucket_ids
+from beamjoin.lsh.levels import Levels
+from beamjoin.phases.estimate_levels.partners import (
+    SAMPLED_REPETITIONS,
+    best_level_indexes,
+    mean_partners,
+    sampled_levels,
+)
 from beamjoin.phases.estimate_levels.profile import Sample, Totals
-from beamjoin.tile.recipe import Recipe
+from beamjoin.tile.tile_plan import TilePlan
 
 #: A shuffle moves about 130 MB a second on one core.
 BYTE_COST = 20.0
@@ -27,7 +32,7 @@ KEY_BYTES, ROUTE_BYTES = 24, 24
 KEY_COST = 400.0
 #: Cycles to place a copy, and to gather and sort it in its tile.
 COPY_COST = 1000.0
-#: The share of copies that a tile hashes again, because they are in a pair that passes the sieve.
+#: The share of copies that a tile hashes again, because they are in a pair that passes the prefilter.
 _REHASHED = 0.25
 #: A few hashes make most of the big buckets, so a rehearsal tries up to so many repetitions, within so many keys.
 _MOST_TRIALS, _TRIAL_KEYS = 48, 1 << 22
@@ -47,12 +52,12 @@ class Forecast:
     cost: float
 
 
-def level_zero(recipe: Recipe, totals: list[Totals], partitions: int, tile_bytes: int) -> Forecast:
+def level_zero(tile_plan: TilePlan, totals: list[Totals], partitions: int, tile_bytes: int) -> Forecast:
     """The forecast for level 0 alone, which needs no sample."""
     counts = np.zeros((1, roles.ROLES), np.int64)
     counts[0, _first_roles(len(totals))] = [side.points for side in totals]
-    level = _Level(counts, np.ones(1), float(roles.pairs_in(counts)[0]), 0, int(counts.sum()), 0)
-    return _summarise(Ladder(), [level], recipe, totals, partitions, tile_bytes)
+    level = _LevelForecast(counts, np.ones(1), float(roles.pairs_in(counts)[0]), 0, int(counts.sum()), 0)
+    return _summarise(Levels(), [level], tile_plan, totals, partitions, tile_bytes)
 
 
 def _first_roles(sides: int) -> list[int]:
@@ -60,7 +65,7 @@ def _first_roles(sides: int) -> list[int]:
 
 
 @dataclass(frozen=True)
-class _Level:
+class _LevelForecast:
     counts: np.ndarray  # (buckets, roles) in the whole input, for the buckets with partners in the sample
     weights: np.ndarray  # the buckets that each of those stands for
     candidates: float
@@ -77,15 +82,17 @@ class _Tiling(NamedTuple):
 
 
 class Rehearsal:
-    """The sample's buckets at every level of a ladder, under the estimate's hashes."""
+    """The sample's buckets at every level of a levels, under the estimate's hashes."""
 
-    def __init__(self, ladder: Ladder, recipe: Recipe, samples: list[Sample], totals: list[Totals], seed: int) -> None:
-        self._ladder, self._recipe, self._totals = ladder, recipe, totals
+    def __init__(
+        self, levels: Levels, tile_plan: TilePlan, samples: list[Sample], totals: list[Totals], seed: int
+    ) -> None:
+        self._levels, self._tile_plan, self._totals = levels, tile_plan, totals
         sizes = [len(side) for side in samples]
-        trials = min(_TRIAL_KEYS // (sum(sizes) * (len(ladder) - 1)), _MOST_TRIALS)
-        self._trial = sampled_ladder(ladder, max(trials, SAMPLED_REPETITIONS))
+        trials = min(_TRIAL_KEYS // (sum(sizes) * (len(levels) - 1)), _MOST_TRIALS)
+        self._trial = sampled_levels(levels, max(trials, SAMPLED_REPETITIONS))
         names = [
-            bucket_names(self._trial.hashes(recipe.family, side.points, seed), side.compartments) for side in samples
+            bucket_ids(self._trial.hashes(tile_plan.family, side.points, seed), side.blocking_keys) for side in samples
         ]
         self._roles = np.repeat(_first_roles(len(samples)), sizes)
         self._scales = np.repeat([side.points / size for side, size in zip(totals, sizes, strict=True)], sizes)
@@ -125,30 +132,34 @@ class Rehearsal:
         power = np.clip(np.log(odds * fewer / (1 - fewer)) / math.log(4), 0.3, 1)
         return 1 - 1 / (1 + odds * scale**power) / lone
 
-    def forecast(self, rungs: tuple[int, ...], partitions: int, tile_bytes: int) -> Forecast:
-        """What happens when just these rungs of the ladder are open."""
-        ladder = self._ladder.only(rungs)
-        chosen = np.array(rungs)[best_rungs(self._mean_partners[:, rungs], ladder)]
-        levels = [self._level(rung, chosen) for rung in rungs]
-        return _summarise(ladder, levels, self._recipe, self._totals, partitions, tile_bytes)
+    def forecast(self, level_indexes: tuple[int, ...], partitions: int, tile_bytes: int) -> Forecast:
+        """What happens when just these level indexes of the levels are open."""
+        levels = self._levels.only(level_indexes)
+        chosen = np.array(level_indexes)[best_level_indexes(self._mean_partners[:, level_indexes], levels)]
+        forecasts = [self._level(level_index, chosen) for level_index in level_indexes]
+        return _summarise(levels, forecasts, self._tile_plan, self._totals, partitions, tile_bytes)
 
-    def _level(self, rung: int, chosen: np.ndarray) -> _Level:
-        alive, active = chosen >= rung, chosen == rung
-        weight = self._ladder.repetitions[rung] / self._trial.repetitions[rung]
-        seen = self._seen_buckets(rung, alive, active)
-        keys = float(self._scales[alive].sum()) * self._ladder.repetitions[rung] * bool(self._ladder.levels[rung])
-        return _Level(
+    def _level(self, level_index: int, chosen: np.ndarray) -> _LevelForecast:
+        alive, active = chosen >= level_index, chosen == level_index
+        weight = self._levels.repetitions[level_index] / self._trial.repetitions[level_index]
+        seen = self._seen_buckets(level_index, alive, active)
+        keys = (
+            float(self._scales[alive].sum())
+            * self._levels.repetitions[level_index]
+            * bool(self._levels.numbers[level_index])
+        )
+        return _LevelForecast(
             counts=np.rint(seen * self._role_scales).astype(np.int64),
             weights=np.full(len(seen), weight),
             candidates=float(roles.pairs_in(seen).sum()) * self._scales[0] * self._scales[-1] * weight,
-            scattered=self._scattered_keys(rung, alive, active) * weight,
+            scattered=self._scattered_keys(level_index, alive, active) * weight,
             active=round(float(self._scales[active].sum())),
             keys=keys,
         )
 
-    def _seen_buckets(self, rung: int, alive: np.ndarray, active: np.ndarray) -> np.ndarray:
+    def _seen_buckets(self, level_index: int, alive: np.ndarray, active: np.ndarray) -> np.ndarray:
         """(buckets, roles) of sampled points, for the buckets that the filter would keep of the sample alone."""
-        columns = self._trial.rungs == rung
+        columns = self._trial.level_indexes == level_index
         point, column = np.nonzero(~self._lone[:, columns] & alive[:, None])
         names, bucket = np.unique(self._buckets[:, columns][point, column], return_inverse=True)
         cell = bucket * roles.ROLES + (self._roles + ~active)[point]
@@ -156,33 +167,40 @@ class Rehearsal:
         seen *= roles.with_partners(seen)
         return seen[seen.any(axis=1)]
 
-    def _scattered_keys(self, rung: int, alive: np.ndarray, active: np.ndarray) -> float:
+    def _scattered_keys(self, level_index: int, alive: np.ndarray, active: np.ndarray) -> float:
         """The keys that are alone in the sample but not in the input. A passive one needs an active partner."""
-        kept = self._survival[rung] * np.where(active, 1, alive * active.sum() / max(alive.sum(), 1))
-        return float(self._lone[:, self._trial.rungs == rung].sum(axis=1) @ (kept * self._scales))
+        kept = self._survival[level_index] * np.where(active, 1, alive * active.sum() / max(alive.sum(), 1))
+        return float(self._lone[:, self._trial.level_indexes == level_index].sum(axis=1) @ (kept * self._scales))
 
 
 def _summarise(
-    ladder: Ladder, levels: list[_Level], recipe: Recipe, totals: list[Totals], partitions: int, tile_bytes: int
+    levels: Levels,
+    forecasts: list[_LevelForecast],
+    tile_plan: TilePlan,
+    totals: list[Totals],
+    partitions: int,
+    tile_bytes: int,
 ) -> Forecast:
     points = max(sum(side.points for side in totals), 1)
     point_bytes = sum(side.point_bytes for side in totals) / points
-    keys, candidates = sum(level.keys for level in levels), sum(level.candidates for level in levels)
-    kept, copies, tiles, tile_points = _tile(levels, points, _copy_bytes(totals), partitions, tile_bytes)
+    keys, candidates = sum(level.keys for level in forecasts), sum(level.candidates for level in forecasts)
+    kept, copies, tiles, tile_points = _tile(forecasts, points, _copy_bytes(totals), partitions, tile_bytes)
 
     shuffle_bytes = keys * KEY_BYTES + min(kept, keys) * ROUTE_BYTES + copies * (point_bytes + tiling.POINT_OVERHEAD)
-    routing = shuffle_bytes * BYTE_COST + keys * KEY_COST + _hashes(ladder, points, copies) * recipe.family.cost
+    routing = shuffle_bytes * BYTE_COST + keys * KEY_COST + _hashes(levels, points, copies) * tile_plan.family.cost
     cost = (
-        routing + copies * COPY_COST + recipe.tile_cost(candidates, copies, point_bytes, _met(ladder, recipe, totals))
+        routing
+        + copies * COPY_COST
+        + tile_plan.tile_cost(candidates, copies, point_bytes, _met(levels, tile_plan, totals))
     )
-    per_level = {depth: level.active for depth, level in zip(ladder.levels, levels, strict=True)}
+    per_level = {depth: level.active for depth, level in zip(levels.numbers, forecasts, strict=True)}
     return Forecast(per_level, keys, candidates, copies, tiles, tile_points, shuffle_bytes, cost)
 
 
-def _met(ladder: Ladder, recipe: Recipe, totals: list[Totals]) -> float:
+def _met(levels: Levels, tile_plan: TilePlan, totals: list[Totals]) -> float:
     """All pairs, times the repetitions in which a close one collides."""
     pairs = totals[0].points ** 2 / 2 if len(totals) == 1 else totals[0].points * totals[1].points
-    return pairs * ladder.repetitions[0] * recipe.family.p1 ** ladder.levels[0]
+    return pairs * levels.repetitions[0] * tile_plan.family.p1 ** levels.numbers[0]
 
 
 def _copy_bytes(totals: list[Totals]) -> np.ndarray:
@@ -191,18 +209,20 @@ def _copy_bytes(totals: list[Totals]) -> np.ndarray:
     return np.repeat([means[0], means[0], means[-1]], 2)
 
 
-def _hashes(ladder: Ladder, points: int, copies: float) -> float:
+def _hashes(levels: Levels, points: int, copies: float) -> float:
     """For routing, for the estimate, and in the tiles, for the copies whose pairs may have collided earlier."""
-    routing, estimate = max(ladder.repetitions), SAMPLED_REPETITIONS * (len(ladder) > 1)
-    return ladder.levels[-1] * (points * (routing + estimate) + _REHASHED * copies * routing)
+    routing, estimate = max(levels.repetitions), SAMPLED_REPETITIONS * (len(levels) > 1)
+    return levels.numbers[-1] * (points * (routing + estimate) + _REHASHED * copies * routing)
 
 
-def _tile(levels: list[_Level], points: int, copy_bytes: np.ndarray, partitions: int, tile_bytes: int) -> _Tiling:
+def _tile(
+    forecasts: list[_LevelForecast], points: int, copy_bytes: np.ndarray, partitions: int, tile_bytes: int
+) -> _Tiling:
     """Splits the heavy buckets and packs the light ones, as JoinBuckets will."""
-    counts, weights = (np.concatenate([getattr(level, name) for level in levels]) for name in ("counts", "weights"))
-    scattered = sum(level.scattered for level in levels)
+    counts, weights = (np.concatenate([getattr(level, name) for level in forecasts]) for name in ("counts", "weights"))
+    scattered = sum(level.scattered for level in forecasts)
     kept = float(counts.sum(axis=1) @ weights) + scattered
-    side = tiling.tile_side(sum(level.candidates for level in levels), kept, points, partitions)
+    side = tiling.tile_side(sum(level.candidates for level in forecasts), kept, points, partitions)
     stripes = tiling.stripes_of(counts, counts * copy_bytes, side, tile_bytes)
     tile_points = min(2 * side, tile_bytes / float(copy_bytes.mean()), points)
 

@@ -13,7 +13,7 @@ from beamjoin.core.block import RIGHT, Block
 from beamjoin.core.columns import Columns
 from beamjoin.core.runs import shards_of
 from beamjoin.core.tally import check_counts
-from beamjoin.phases.estimate_levels.partners import DEAD, BucketSizes, best_rungs, mean_partners
+from beamjoin.phases.estimate_levels.partners import DEAD, BucketSizes, best_level_indexes, mean_partners
 from beamjoin.phases.estimate_levels.plan import LeveledBlock, Plan
 from beamjoin.runtime import steps
 from beamjoin.runtime.common import Phase
@@ -41,11 +41,11 @@ def _at_home(block: Block) -> tuple[int, Block]:
 
 
 def _names(block: Block, plan: Plan) -> np.ndarray:
-    return plan.trial_names(block, plan.ladder)[~block.empty]
+    return plan.trial_buckets(block, plan.levels)[~block.empty]
 
 
 def _count(block: Block, plan: Plan) -> Iterator[mail.Mail]:
-    if len(plan.ladder) > 1:
+    if len(plan.levels) > 1:
         own = BucketSizes.of(_names(block, plan))
         rows, shards = Columns(names=own.names, counts=own.counts), shards_of(own.names, plan.shards)
         yield mail.Mail(rows, shards, block.first_row, plan.blocks, plan.shards, signed=True)
@@ -64,11 +64,13 @@ def _choose(group: Any, plan: Plan) -> LeveledBlock:
     _, (blocks, lots) = group
     check_counts("blocks", 1, len(blocks))
     block, size = blocks[0], 0
-    rungs = np.where(block.empty, DEAD, 0).astype(np.int8)
-    if len(plan.ladder) > 1 and not block.empty.all():
+    level_indexes = np.where(block.empty, DEAD, 0).astype(np.int8)
+    if len(plan.levels) > 1 and not block.empty.all():
         names = _names(block, plan)
         check_counts("trial keys", len(BucketSizes.of(names).names), sum(len(lot.rows) for lot in lots))
         answers = mail.opened(lots)
         partners, size = BucketSizes.total(answers["names"], answers["counts"]), answers.nbytes
-        rungs[~block.empty] = best_rungs(mean_partners(partners.look_up(names), plan.ladder), plan.ladder)
-    return LeveledBlock(block, rungs, 2 * size)
+        level_indexes[~block.empty] = best_level_indexes(
+            mean_partners(partners.look_up(names), plan.levels), plan.levels
+        )
+    return LeveledBlock(block, level_indexes, 2 * size)

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamjoin.core.parcels import Parcel
-from beamjoin.lsh.ladder import Ladder
+from beamjoin.lsh.levels import Levels
 
 #: The sampled estimator averages a point's bucket sizes over so many repetitions at each level.
 SAMPLED_REPETITIONS = 8
-#: The rung of an empty row, which is dead at every level.
+#: The level index of an empty row, which is dead at every level.
 DEAD = -1
 
 
-def sampled_ladder(ladder: Ladder, repetitions: int = SAMPLED_REPETITIONS) -> Ladder:
-    return Ladder(ladder.levels, tuple(repetitions if level else 1 for level in ladder.levels))
+def sampled_levels(levels: Levels, repetitions: int = SAMPLED_REPETITIONS) -> Levels:
+    return Levels(levels.numbers, tuple(repetitions if level else 1 for level in levels.numbers))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +48,11 @@ class BucketSizes(Parcel):
         return np.where(self.names[at] == names, self.counts[at], 0).astype(np.int64)
 
 
-def mean_partners(partners: np.ndarray, ladder: Ladder) -> np.ndarray:
+def mean_partners(partners: np.ndarray, levels: Levels) -> np.ndarray:
     """From (points, columns) of partners to their (points, levels) means."""
-    return np.add.reduceat(partners, np.unique(ladder.level_starts), axis=1) / ladder.repetitions
+    return np.add.reduceat(partners, np.unique(levels.level_starts), axis=1) / levels.repetitions
 
 
-def best_rungs(partners: np.ndarray, ladder: Ladder) -> np.ndarray:
+def best_level_indexes(partners: np.ndarray, levels: Levels) -> np.ndarray:
     """The paper's rule: the level that minimises t_i * (1 + partners), as its position. Ties go to the lower level."""
-    return (np.array(ladder.repetitions) * (1 + partners)).argmin(axis=1).astype(np.int8)
+    return (np.array(levels.repetitions) * (1 + partners)).argmin(axis=1).astype(np.int8)

@@ -11,15 +11,21 @@ from beamjoin.core import seeds
 from beamjoin.core.block import Block
 from beamjoin.core.parcels import Parcel
 from beamjoin.core.points import Points
-from beamjoin.lsh.bits import bucket_names
-from beamjoin.lsh.ladder import Ladder
+from beamjoin.lsh.bits import bucket_ids
+from beamjoin.lsh.levels import Levels
 from beamjoin.metrics.base import Metric
 from beamjoin.phases.estimate_levels.cost_model import KEY_BYTES, Forecast
-from beamjoin.phases.estimate_levels.partners import DEAD, BucketSizes, best_rungs, mean_partners, sampled_ladder
+from beamjoin.phases.estimate_levels.partners import (
+    DEAD,
+    BucketSizes,
+    best_level_indexes,
+    mean_partners,
+    sampled_levels,
+)
 from beamjoin.phases.estimate_levels.profile import Sample, Totals, sample_seed
 from beamjoin.settings import Settings
 from beamjoin.tile.join import TileJoin
-from beamjoin.tile.recipe import Recipe
+from beamjoin.tile.tile_plan import TilePlan
 from beamjoin.tile.workspace import Product
 
 #: Keys are dealt to so many shards that each holds at most about this much.
@@ -32,8 +38,8 @@ class Plan(Parcel):
 
     Attributes:
         totals: One entry for a self-join, two for a join of two tables.
-        ladder: The open levels.
-        recipe: How tiles join. None when there is no pair to look for.
+        levels: The open levels.
+        tile_plan: How tiles join. None when there is no pair to look for.
         sample_sizes: For each input, its sample's bucket sizes, where the sampled estimator has levels to choose from.
         samples: Only while planning. ``sample_scales``, ``sample_bytes`` and the first one's ``ceiling`` stay.
         flood: The pairs to expect, if they are so many that a join should say so first.
@@ -47,16 +53,16 @@ class Plan(Parcel):
     samples: list[Sample]
     kappa: int = 0
     p2: float | None = None
-    ladder: Ladder = dataclasses.field(default_factory=Ladder)
-    recipe: Recipe | None = None
+    levels: Levels = dataclasses.field(default_factory=Levels)
+    tile_plan: TilePlan | None = None
     forecast: Forecast | None = None
     sample_sizes: list[BucketSizes] | None = None
     audited: Sample | None = None
-    exact_recipe: Recipe | None = None
+    exact_tile_plan: TilePlan | None = None
     sample_scales: tuple[float, ...] = ()
     sample_bytes: int = 0
     ceiling: int = 0
-    has_compartments: bool = False
+    has_blocking_keys: bool = False
     flood: float = 0
 
     @property
@@ -81,56 +87,56 @@ class Plan(Parcel):
 
     @property
     def shards(self) -> int:
-        """At level 0 a block has one key, unless its rows have compartments."""
-        columns = sum(self.ladder.repetitions) - (0 in self.ladder.levels and not self.has_compartments)
+        """At level 0 a block has one key, unless its rows have blocking keys."""
+        columns = sum(self.levels.repetitions) - (0 in self.levels.numbers and not self.has_blocking_keys)
         return (self.points * columns + self.blocks) * KEY_BYTES // SHARD_BYTES + 1
 
-    def hashes_of(self, points: Points, ladder: Ladder, purpose: str) -> np.ndarray:
+    def hashes_of(self, points: Points, levels: Levels, purpose: str) -> np.ndarray:
         """(points, columns) for "routing" or for the "estimate", which are independent."""
-        assert self.recipe is not None
-        return ladder.hashes(self.recipe.family, points, seeds.derive(self.settings.seed, purpose))
+        assert self.tile_plan is not None
+        return levels.hashes(self.tile_plan.family, points, seeds.derive(self.settings.seed, purpose))
 
-    def hashes(self, block: Block, ladder: Ladder, purpose: str) -> np.ndarray:
+    def hashes(self, block: Block, levels: Levels, purpose: str) -> np.ndarray:
         """The same for a block, with zeros for its empty rows."""
-        hashes, live = np.zeros((len(block), sum(ladder.repetitions)), np.uint32), np.flatnonzero(~block.empty)
-        if self.recipe is not None and len(live) and ladder.levels != (0,):
+        hashes, live = np.zeros((len(block), sum(levels.repetitions)), np.uint32), np.flatnonzero(~block.empty)
+        if self.tile_plan is not None and len(live) and levels.numbers != (0,):
             hashes[live] = self.hashes_of(
-                block.points if len(live) == len(block) else block.points.take(live), ladder, purpose
+                block.points if len(live) == len(block) else block.points.take(live), levels, purpose
             )
         return hashes
 
-    def trial_names(self, block: Block, ladder: Ladder) -> np.ndarray:
-        return bucket_names(self.hashes(block, ladder, "estimate"), block.compartments)
+    def trial_buckets(self, block: Block, levels: Levels) -> np.ndarray:
+        return bucket_ids(self.hashes(block, levels, "estimate"), block.blocking_keys)
 
-    def sampled_rungs(self, block: Block) -> np.ndarray:
-        """Each point's level, as a position in the ladder, from the bucket sizes in the sample."""
-        rungs = np.zeros(len(block), np.int8)
+    def sampled_level_indexes(self, block: Block) -> np.ndarray:
+        """Each point's level, as a position in the levels, from the bucket sizes in the sample."""
+        level_indexes = np.zeros(len(block), np.int8)
         if self.sample_sizes is not None:
-            trial, other = sampled_ladder(self.ladder), 0 if self.self_join else 1 - block.is_right
-            partners = self.sample_sizes[other].look_up(self.trial_names(block, trial))
+            trial, other = sampled_levels(self.levels), 0 if self.self_join else 1 - block.is_right
+            partners = self.sample_sizes[other].look_up(self.trial_buckets(block, trial))
             if self.self_join:
                 partners -= (seeds.scramble(block.rows, sample_seed(self.settings.seed)) < self.ceiling)[:, None]
-            rungs = best_rungs(mean_partners(partners, trial) * self.sample_scales[other], self.ladder)
-        rungs[block.empty] = DEAD
-        return rungs
+            level_indexes = best_level_indexes(mean_partners(partners, trial) * self.sample_scales[other], self.levels)
+        level_indexes[block.empty] = DEAD
+        return level_indexes
 
     def sampled_pairs(self, most: int) -> tuple[int, float]:
         """The near pairs among at most so many sampled points of each input, and how many each stands for."""
-        if self.recipe is None:
+        if self.tile_plan is None:
             return 0, 1.0
         parts = [side.points.slice(0, min(len(side), most)) for side in self.samples]
         points = Points.concatenate(parts)
         product = Product(*np.split(np.arange(len(points), dtype=np.int32), [len(parts[0])])[: len(parts)])
-        compartments = np.concatenate([side.all_compartments()[:most] for side in self.samples])
-        found = TileJoin(self.recipe, points, self.settings.threads or 1).pairs_in(product)
-        pairs = sum(np.count_nonzero(compartments[chunk.left] == compartments[chunk.right]) for chunk in found)
+        blocking_keys = np.concatenate([side.all_blocking_keys()[:most] for side in self.samples])
+        found = TileJoin(self.tile_plan, points, self.settings.threads or 1).pairs_in(product)
+        pairs = sum(np.count_nonzero(blocking_keys[chunk.left] == blocking_keys[chunk.right]) for chunk in found)
         return int(pairs), self.all_pairs / max(product.pairs, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class LeveledBlock(Parcel):
-    """A block with each point's rung, and the bytes that were shuffled to learn them."""
+    """A block with each point's level index, and the bytes that were shuffled to learn them."""
 
     block: Block
-    rungs: np.ndarray
+    level_indexes: np.ndarray
     estimate_bytes: int = 0

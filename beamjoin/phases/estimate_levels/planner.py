@@ -12,15 +12,15 @@ from beamjoin.core import seeds
 from beamjoin.core.points import Points
 from beamjoin.errors import InputError
 from beamjoin.lsh import tiling
-from beamjoin.lsh.bits import bucket_names
-from beamjoin.lsh.ladder import Ladder, full_ladder, mean_collision
+from beamjoin.lsh.bits import bucket_ids
+from beamjoin.lsh.levels import Levels, full_levels, mean_collision
 from beamjoin.metrics.base import Metric
 from beamjoin.phases.estimate_levels.cost_model import Forecast, Rehearsal, level_zero
-from beamjoin.phases.estimate_levels.partners import BucketSizes, sampled_ladder
+from beamjoin.phases.estimate_levels.partners import BucketSizes, sampled_levels
 from beamjoin.phases.estimate_levels.plan import Plan
 from beamjoin.phases.estimate_levels.profile import Profile, Sample
 from beamjoin.settings import Settings
-from beamjoin.tile.recipe import Recipe, choose_recipe
+from beamjoin.tile.tile_plan import TilePlan, choose_tile_plan
 
 LARGEST_SAMPLE = 32768
 FLOOD_OF_PAIRS = 1e9
@@ -53,7 +53,7 @@ def make_plan(profile: Profile, metric: Metric, settings: Settings, self_join: b
         plan,
         sample_scales=tuple(side.points / len(sample) for side, sample in zip(plan.totals, samples, strict=True)),
         ceiling=samples[0].ceiling,
-        has_compartments=samples[0].compartments is not None,
+        has_blocking_keys=samples[0].blocking_keys is not None,
     )
 
     seed, miss = settings.seed, 1 - settings.recall
@@ -62,8 +62,8 @@ def make_plan(profile: Profile, metric: Metric, settings: Settings, self_join: b
     if not 0 <= family.p1 <= 1:
         raise InputError(f"{type(family).__name__}.p1 must be a probability, got {family.p1!r}")
     partitions = _partitions_for_kappa(plan)
-    recipe_for = functools.partial(
-        choose_recipe,
+    tile_plan_for = functools.partial(
+        choose_tile_plan,
         metric,
         family,
         mixed,
@@ -71,33 +71,33 @@ def make_plan(profile: Profile, metric: Metric, settings: Settings, self_join: b
         plan.points,
         seeds.derive(seed, "tile"),
     )
-    recipe = recipe_for(miss, settings.tile_method)
+    tile_plan = tile_plan_for(miss, settings.tile_method)
 
     p2 = mean_collision(family, [side.points for side in samples], seeds.derive(seed, "p2")) if partitions > 1 else None
-    full = full_ladder(family.p1, p2, partitions, _ROUTING_SHARE * miss) if p2 else Ladder()
-    ladder, forecast = _open_levels(plan, full, recipe)
+    full = full_levels(family.p1, p2, partitions, _ROUTING_SHARE * miss) if p2 else Levels()
+    levels, forecast = _open_levels(plan, full, tile_plan)
     audited = profile.audited.result()
     plan = dataclasses.replace(
         plan,
-        kappa=full.levels[-1],
+        kappa=full.numbers[-1],
         p2=p2,
-        ladder=ladder,
-        recipe=dataclasses.replace(recipe, miss=miss - ladder.worst_miss(family.p1)),
+        levels=levels,
+        tile_plan=dataclasses.replace(tile_plan, miss=miss - levels.worst_miss(family.p1)),
         forecast=forecast,
         audited=audited,
-        exact_recipe=None if audited is None else recipe_for(0, "cheapest"),
+        exact_tile_plan=None if audited is None else tile_plan_for(0, "cheapest"),
     )
     plan = dataclasses.replace(plan, flood=_flood(plan))
-    if len(ladder) == 1 or settings.estimator != "sampled":
+    if len(levels) == 1 or settings.estimator != "sampled":
         return plan
-    trial = sampled_ladder(ladder)
-    names = [bucket_names(plan.hashes_of(side.points, trial, "estimate"), side.compartments) for side in samples]
+    trial = sampled_levels(levels)
+    names = [bucket_ids(plan.hashes_of(side.points, trial, "estimate"), side.blocking_keys) for side in samples]
     return dataclasses.replace(plan, sample_sizes=[BucketSizes.of(side) for side in names])
 
 
 def _share_that_meets(samples: list[Sample]) -> float:
-    """The share of all pairs that lie within a compartment."""
-    ours, theirs = samples[0].all_compartments(), np.sort(samples[-1].all_compartments())
+    """The share of all pairs that lie within a blocking key."""
+    ours, theirs = samples[0].all_blocking_keys(), np.sort(samples[-1].all_blocking_keys())
     within = int((np.searchsorted(theirs, ours, "right") - np.searchsorted(theirs, ours)).sum())
     selves = len(ours) if len(samples) == 1 else 0
     return (within - selves + 1) / (len(ours) * len(theirs) - selves + 1)
@@ -127,29 +127,32 @@ def _partitions_for_kappa(plan: Plan) -> int:
     return max(plan.settings.partitions or 1, math.ceil(size / plan.settings.tile_cap) ** 2)
 
 
-def _open_levels(plan: Plan, full: Ladder, recipe: Recipe) -> tuple[Ladder, Forecast]:
+def _open_levels(plan: Plan, full: Levels, tile_plan: TilePlan) -> tuple[Levels, Forecast]:
     settings = plan.settings
     limits = settings.partitions or 1, settings.tile_cap
     if len(full) == 1 or settings.strategy == "all-pairs":
-        return Ladder(), level_zero(recipe, plan.totals, *limits)
+        return Levels(), level_zero(tile_plan, plan.totals, *limits)
 
-    rehearsal = Rehearsal(full, recipe, plan.samples, plan.totals, seeds.derive(settings.seed, "rehearsal"))
-    forecast = functools.cache(lambda rungs: rehearsal.forecast(rungs, *limits))
+    rehearsal = Rehearsal(full, tile_plan, plan.samples, plan.totals, seeds.derive(settings.seed, "rehearsal"))
+    forecast = functools.cache(lambda level_indexes: rehearsal.forecast(level_indexes, *limits))
     every = tuple(range(len(full)))
 
-    def grown(rungs: tuple[int, ...]) -> tuple[int, ...]:
-        trials = [tuple(sorted((*rungs, rung))) for rung in every if rung not in rungs]
-        best = min(trials, key=lambda trial: forecast(trial).cost, default=rungs)
-        return grown(best) if forecast(best).cost < (1 - _WORTHWHILE) * forecast(rungs).cost else rungs
+    def grown(level_indexes: tuple[int, ...]) -> tuple[int, ...]:
+        trials = [
+            tuple(sorted((*level_indexes, level_index))) for level_index in every if level_index not in level_indexes
+        ]
+        best = min(trials, key=lambda trial: forecast(trial).cost, default=level_indexes)
+        return grown(best) if forecast(best).cost < (1 - _WORTHWHILE) * forecast(level_indexes).cost else level_indexes
 
     if settings.strategy == "adaptive":
-        singles = [(rung,) for rung in every]
-        starts = sorted({min(singles, key=lambda rungs: forecast(rungs).cost), singles[0], singles[-1]})
+        singles = [(level_index,) for level_index in every]
+        starts = sorted({min(singles, key=lambda level_indexes: forecast(level_indexes).cost), singles[0], singles[-1]})
         costs = {
-            rungs: forecast(rungs).cost * (1 + _WORTHWHILE) ** len(rungs) for rungs in (*singles, *map(grown, starts))
+            level_indexes: forecast(level_indexes).cost * (1 + _WORTHWHILE) ** len(level_indexes)
+            for level_indexes in (*singles, *map(grown, starts))
         }
-        tied = [rungs for rungs, cost in costs.items() if cost <= (1 + _TIE) * min(costs.values())]
-        rungs = min(tied, key=lambda rungs: (forecast(rungs).copies, costs[rungs]))
+        tied = [level_indexes for level_indexes, cost in costs.items() if cost <= (1 + _TIE) * min(costs.values())]
+        level_indexes = min(tied, key=lambda level_indexes: (forecast(level_indexes).copies, costs[level_indexes]))
     else:
-        rungs = every if settings.strategy == "paper" else every[-1:]
-    return full.only(rungs), forecast(rungs)
+        level_indexes = every if settings.strategy == "paper" else every[-1:]
+    return full.only(level_indexes), forecast(level_indexes)

@@ -24,15 +24,15 @@ class Sample(Parcel):
     rows: np.ndarray
     points: Points
     priorities: np.ndarray
-    compartments: np.ndarray | None
+    blocking_keys: np.ndarray | None
     ceiling: int
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def all_compartments(self) -> np.ndarray:
+    def all_blocking_keys(self) -> np.ndarray:
         """Rows that have none are all in one."""
-        return np.zeros(len(self), np.uint64) if self.compartments is None else self.compartments
+        return np.zeros(len(self), np.uint64) if self.blocking_keys is None else self.blocking_keys
 
 
 @dataclass
@@ -75,7 +75,7 @@ class Sampler:
 
     def add(self, block: Block) -> None:
         priorities = seeds.scramble(block.rows, self.seed)
-        self._hold(self._least(Sample(block.rows, block.points, priorities, block.compartments, 0), ~block.empty))
+        self._hold(self._least(Sample(block.rows, block.points, priorities, block.blocking_keys, 0), ~block.empty))
 
     def merge(self, other: Sampler) -> None:
         self.ceiling = min(self.ceiling, other.ceiling)
@@ -83,13 +83,13 @@ class Sampler:
 
     def result(self) -> Sample | None:
         if self.parts:
-            rows, priorities, compartments = (
+            rows, priorities, blocking_keys = (
                 None if getattr(self.parts[0], name) is None else np.concatenate([getattr(p, name) for p in self.parts])
-                for name in ("rows", "priorities", "compartments")
+                for name in ("rows", "priorities", "blocking_keys")
             )
             assert rows is not None and priorities is not None
             points = Points.concatenate([part.points for part in self.parts])
-            self.parts = self._least(Sample(rows, points, priorities, compartments, 0), True)
+            self.parts = self._least(Sample(rows, points, priorities, blocking_keys, 0), True)
         return self.parts[0] if self.parts else None
 
     def _hold(self, parts: list[Sample]) -> None:
@@ -109,8 +109,8 @@ class Sampler:
             self.ceiling, index = int(priorities[index[fitting]]), index[:fitting]
         if not len(index):
             return []
-        compartments = None if among.compartments is None else among.compartments[index]
-        return [Sample(among.rows[index], among.points.take(index), priorities[index], compartments, self.ceiling)]
+        blocking_keys = None if among.blocking_keys is None else among.blocking_keys[index]
+        return [Sample(among.rows[index], among.points.take(index), priorities[index], blocking_keys, self.ceiling)]
 
 
 class Profile:

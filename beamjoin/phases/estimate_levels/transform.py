@@ -146,4 +146,4 @@ class EstimateLevels(beam.PTransform):
 
 
 def _by_sample(block: Block, plan: Plan) -> LeveledBlock:
-    return LeveledBlock(block, plan.sampled_rungs(block))
+    return LeveledBlock(block, plan.sampled_level_indexes(block))

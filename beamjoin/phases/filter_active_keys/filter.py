@@ -48,7 +48,7 @@ def keep_active(shard: int, counted: Columns) -> tuple[KeptBuckets, np.ndarray]:
 
 def buckets_of(counted: Columns) -> np.ndarray:
     """The bucket of each of these ascending keys, numbered from 0."""
-    starts = run_starts(bits.name_of_key(counted["keys"]))
+    starts = run_starts(bits.bucket_of_key(counted["keys"]))
     return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(counted)))
 
 
@@ -61,7 +61,7 @@ def by_role(counted: Columns, bucket: np.ndarray, column: str) -> np.ndarray:
 def _not_alone(counted: Columns) -> np.ndarray:
     """The keys that share their bucket, by ascending key. Most keys of sparse data do not."""
     order = np.argsort(counted["keys"])
-    names = bits.name_of_key(counted["keys"][order])
+    names = bits.bucket_of_key(counted["keys"][order])
     same = np.concatenate([[False], names[1:] == names[:-1], [False]])
     return order[same[1:] | same[:-1] | (counted["counts"][order] > 1)]
 
@@ -70,5 +70,5 @@ def _signatures(counted: Columns, points: np.ndarray) -> np.ndarray:
     starts = run_starts(counted["keys"])
     keys = counted["keys"][starts]
     of_roles = seeds.scramble(np.add.reduceat(counted["marks"], starts) + bits.role_of_key(keys), 0)
-    firsts = run_starts(bits.name_of_key(keys))
+    firsts = run_starts(bits.bucket_of_key(keys))
     return np.where(points <= _MOST_SIGNED, np.add.reduceat(of_roles, firsts), seeds.scramble(keys[firsts], 1))

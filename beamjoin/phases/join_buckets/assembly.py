@@ -25,12 +25,12 @@ class Tile:
         copies = copies.take(order) if isinstance(order, np.ndarray) else copies
         self.rows: np.ndarray = copies["rows"]
         self.points: Points = copies["points"]
-        self.compartments = copies.get("compartments")
+        self.blocking_keys = copies.get("blocking_keys")
         # Chance can leave a stripe empty, and so a tile without one of the tables.
         self._ids = copies.get("ids"), copies.get("ids" if plan.self_join else "right_ids")
 
         places = copies["places"]
-        names = bits.name_of_key(places.values)
+        names = bits.bucket_of_key(places.values)
         names, bucket = (names[:1], 0) if names.min() == names.max() else np.unique(names, return_inverse=True)
         members = np.arange(len(places), dtype=np.int32)
         if len(places.values) > len(places):
@@ -38,9 +38,9 @@ class Tile:
         self.entries = bits.entries_of(bucket, bits.role_of_key(places.values), members)
         if (self.entries[1:] < self.entries[:-1]).any():
             self.entries.sort()
-        self._columns = bits.column_of_name(names)
+        self._columns = bits.column_of_bucket(names)
         self._plan = plan
-        self._level_starts = plan.ladder.level_starts
+        self._level_starts = plan.levels.level_starts
         # Memory that is never written to costs nothing.
         self._hashes = np.empty((len(self.rows), len(self._level_starts)), np.uint32)
         self._is_hashed = np.zeros(len(self.rows), bool)
@@ -57,13 +57,13 @@ class Tile:
     def owns(self, once: bool = True) -> Owns | None:
         """Which pairs their buckets are to report; None for all. Unless ``once``, a pair may come from several."""
         repeats = once and bool((self._columns != self._level_starts[self._columns]).any())
-        if not repeats and self.compartments is None:
+        if not repeats and self.blocking_keys is None:
             return None
 
         def owned(positions: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
             own = self._collide_first(positions, left, right) if repeats else np.ones(len(left), bool)
-            # A bucket's name holds only part of the compartment's hash.
-            return own if self.compartments is None else own & (self.compartments[left] == self.compartments[right])
+            # A bucket's name holds only part of the blocking key's hash.
+            return own if self.blocking_keys is None else own & (self.blocking_keys[left] == self.blocking_keys[right])
 
         return owned
 
@@ -78,6 +78,6 @@ class Tile:
         """Hashes are the same on every CPU, so these are the ones that routed the points."""
         new = np.unique(points[~self._is_hashed[points]])
         if len(new):
-            hashes = self._plan.hashes_of(self.points.take(new), self._plan.ladder, "routing")
+            hashes = self._plan.hashes_of(self.points.take(new), self._plan.levels, "routing")
             with self._hashing:
                 self._hashes[new], self._is_hashed[new] = hashes, True

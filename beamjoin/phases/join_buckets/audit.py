@@ -44,16 +44,16 @@ def best_pairs(block: Block, plan: Plan, top: int) -> PairBlock:
 def _near(block: Block, plan: Plan) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Chunks of true pairs: positions among the audited rows, positions in the block, and scores."""
     audited, live = plan.audited, np.flatnonzero(~block.empty)
-    assert audited is not None and plan.exact_recipe is not None
+    assert audited is not None and plan.exact_tile_plan is not None
     if not len(live) or not (plan.self_join or block.is_right):
         return
     points = Points.gather([(audited.points, np.arange(len(audited))), (block.points, live)])
     product = Product(*np.split(np.arange(len(points), dtype=np.int32), [len(audited)]))
-    for found in TileJoin(plan.exact_recipe, points, 1).pairs_in(product):
+    for found in TileJoin(plan.exact_tile_plan, points, 1).pairs_in(product):
         partners = live[found.right - len(audited)]
         true = audited.rows[found.left] != block.first_row + partners
-        if audited.compartments is not None and block.compartments is not None:
-            true &= audited.compartments[found.left] == block.compartments[partners]
+        if audited.blocking_keys is not None and block.blocking_keys is not None:
+            true &= audited.blocking_keys[found.left] == block.blocking_keys[partners]
         yield found.left[true], partners[true], found.scores[true]
 
 

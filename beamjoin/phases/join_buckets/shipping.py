@@ -19,7 +19,7 @@ from beamjoin.core.points import Points
 from beamjoin.core.runs import order_by, run_starts, sums_before
 from beamjoin.kernels.numbering import Numbering
 from beamjoin.lsh import bits, tiling
-from beamjoin.lsh.ladder import Ladder
+from beamjoin.lsh.levels import Levels
 from beamjoin.phases.emit_keys.keys import KeyedBlock
 
 #: A block's places are worked out so many at a time.
@@ -34,82 +34,82 @@ class Shipment(NamedTuple):
     sizes: np.ndarray
 
 
-def directed_keys(keyed: KeyedBlock, directions: Columns, ladder: Ladder, self_join: bool) -> Columns:
-    """The block's kept ``keys``, in the order of their ``points``, each with the position of its ``direction``."""
-    points, keys = keyed.live_keys(ladder, self_join)
-    # A block has one direction for each kept key, so their numbers are their positions.
-    numbering = Numbering(1, len(directions))
-    numbering.add(directions["keys"])
+def routed_keys(keyed: KeyedBlock, routing_table: Columns, levels: Levels, self_join: bool) -> Columns:
+    """The block's kept ``keys``, in the order of their ``points``, each with the position of its ``route``."""
+    points, keys = keyed.live_keys(levels, self_join)
+    # A block has one route for each kept key, so their numbers are their positions.
+    numbering = Numbering(1, len(routing_table))
+    numbering.add(routing_table["keys"])
     at = numbering.find(keys)
-    return Columns(points=points, keys=keys, direction=at).take(np.flatnonzero(at >= 0))
+    return Columns(points=points, keys=keys, route=at).take(np.flatnonzero(at >= 0))
 
 
-def ship(keyed: KeyedBlock, keys: Columns, directions: Columns, ladder: Ladder, seed: int) -> Iterator[Shipment]:
+def ship(keyed: KeyedBlock, keys: Columns, routing_table: Columns, levels: Levels, seed: int) -> Iterator[Shipment]:
     """The copies for some directed keys, a bounded number at a time."""
-    keys = _with_stripes(keyed, _without_repeated_buckets(keys, directions, ladder), directions, seed)
-    for batch in _batches(keys, directions):
-        yield _copies(keyed.block, *_places(batch, directions))
+    keys = _with_stripes(keyed, _without_repeated_buckets(keys, routing_table, levels), routing_table, seed)
+    for batch in _batches(keys, routing_table):
+        yield _copies(keyed.block, *_places(batch, routing_table))
 
 
-def _without_repeated_buckets(keys: Columns, directions: Columns, ladder: Ladder) -> Columns:
+def _without_repeated_buckets(keys: Columns, routing_table: Columns, levels: Levels) -> Columns:
     """Drops each small bucket that has the very points of an earlier repetition's, and so owns no pair.
 
     Close points collide in most repetitions. All a bucket's points see the same signatures, so all drop it or none.
     """
-    if max(ladder.repetitions) == 1:
+    if max(levels.repetitions) == 1:
         return keys
-    rungs = ladder.rungs[bits.column_of_name(bits.name_of_key(keys["keys"]))]
-    met = directions["signatures"][keys["direction"]] + seeds.scramble(
-        rungs + keys["points"].astype(int) * len(ladder), 0
+    level_indexes = levels.level_indexes[bits.column_of_bucket(bits.bucket_of_key(keys["keys"]))]
+    met = routing_table["signatures"][keys["route"]] + seeds.scramble(
+        level_indexes + keys["points"].astype(int) * len(levels), 0
     )
     return keys.take(least(*classes_of(met), np.arange(len(met))))
 
 
-def _with_stripes(keyed: KeyedBlock, keys: Columns, directions: Columns, seed: int) -> Columns:
+def _with_stripes(keyed: KeyedBlock, keys: Columns, routing_table: Columns, seed: int) -> Columns:
     """Adds each key's ``stripe``, which is -1 for a light one."""
     stripe = np.full(len(keys), -1)
-    if directions.get("stripes") is not None:
-        heavy = np.flatnonzero(directions["stripes"].any(axis=1)[keys["direction"]])
+    if routing_table.get("stripes") is not None:
+        heavy = np.flatnonzero(routing_table["stripes"].any(axis=1)[keys["route"]])
         own = keys.take(heavy)
-        count = directions["stripes"][own["direction"], bits.role_of_key(own["keys"])]
+        count = routing_table["stripes"][own["route"], bits.role_of_key(own["keys"])]
         stripe[heavy] = _drawn_stripes(keyed.block, own, count, seed)
-        large = np.flatnonzero(directions["spans"][own["direction"], 1])
-        stripe[heavy[large]] = _stripes_by_bytes(keyed, own.take(large), count[large], directions["spans"])
+        large = np.flatnonzero(routing_table["spans"][own["route"], 1])
+        stripe[heavy[large]] = _stripes_by_bytes(keyed, own.take(large), count[large], routing_table["spans"])
     return keys.changed(stripe=stripe)
 
 
 def _drawn_stripes(block: Block, keys: Columns, count: np.ndarray, seed: int) -> np.ndarray:
     of_rows = seeds.scramble(keys["points"].astype(np.int64) + block.first_row, seed)
-    return (seeds.scramble(of_rows ^ bits.name_of_key(keys["keys"]), seed) % count.astype(np.uint64)).astype(np.int64)
+    return (seeds.scramble(of_rows ^ bits.bucket_of_key(keys["keys"]), seed) % count.astype(np.uint64)).astype(np.int64)
 
 
 def _stripes_by_bytes(keyed: KeyedBlock, keys: Columns, count: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    earlier, total = spans[keys["direction"]].T
+    earlier, total = spans[keys["route"]].T
     in_block = sums_before(keys["keys"], np.argsort(keys["keys"], kind="stable"), keyed.sizes()[keys["points"]])
     return (earlier + in_block) // -(-total // count)
 
 
-def _batches(keys: Columns, directions: Columns) -> Iterator[Columns]:
+def _batches(keys: Columns, routing_table: Columns) -> Iterator[Columns]:
     """Cut between points, so that a point's places in one tile stay together."""
-    if directions.get("stripes") is None:
+    if routing_table.get("stripes") is None:
         yield keys
         return
-    places = np.cumsum(np.maximum(directions["stripes"].sum(axis=1), 1)[keys["direction"]])
+    places = np.cumsum(np.maximum(routing_table["stripes"].sum(axis=1), 1)[keys["route"]])
     cuts = np.unique(np.searchsorted(keys["points"], keys["points"][run_starts(places // _PLACES_AT_ONCE)])).tolist()
     yield from map(keys.slice, cuts, [*cuts[1:], len(keys)])
 
 
-def _places(keys: Columns, directions: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _places(keys: Columns, routing_table: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The tile, the point and the place itself, for every place of these keys, by tile and then by point."""
-    tiles, points, places = directions["tiles"][keys["direction"]], keys["points"], keys["keys"]
+    tiles, points, places = routing_table["tiles"][keys["route"]], keys["points"], keys["keys"]
     light, heavy = keys["stripe"] < 0, np.flatnonzero(keys["stripe"] >= 0)
     if len(heavy):
         own = keys.take(heavy)
         role = bits.role_of_key(own["keys"])
-        key, within, acting = tiling.grid_places(role, own["stripe"], directions["stripes"], own["direction"])
+        key, within, acting = tiling.grid_places(role, own["stripe"], routing_table["stripes"], own["route"])
         tiles = np.concatenate([tiles[light], tiles[heavy][key] + within])
         points = np.concatenate([points[light], own["points"][key]])
-        places = np.concatenate([places[light], bits.keys_of(bits.name_of_key(own["keys"])[key], acting)])
+        places = np.concatenate([places[light], bits.keys_of(bits.bucket_of_key(own["keys"])[key], acting)])
     order = order_by(tiles, points)
     return tiles[order], points[order], places[order]
 
@@ -121,8 +121,8 @@ def _copies(block: Block, tiles: np.ndarray, points: np.ndarray, places: np.ndar
         rows=index.astype(np.int64) + block.first_row,
         points=Picked(block.points, index),
         places=Points("set", places, offsets),
-        compartments=None if block.compartments is None else block.compartments[index],
+        blocking_keys=None if block.blocking_keys is None else block.blocking_keys[index],
         **{"right_ids" if block.is_right else "ids": take_ids(block.ids, index)},
     )
-    words = 2 + (block.points.offsets is not None) + (block.compartments is not None) + np.diff(offsets)
+    words = 2 + (block.points.offsets is not None) + (block.blocking_keys is not None) + np.diff(offsets)
     return Shipment(copies, tiles[starts], block.points.sizes()[index] + 8 * words + block.ids.nbytes // len(block))

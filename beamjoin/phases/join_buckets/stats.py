@@ -36,9 +36,11 @@ def _described(plan: Plan) -> dict[str, Any]:
         "point_bytes": sum(side.point_bytes for side in plan.totals),
         "partitions": int(settings.partitions or 1),
         "kappa": plan.kappa,
-        "p1": None if plan.recipe is None else float(plan.recipe.family.p1),
+        "p1": None if plan.tile_plan is None else float(plan.tile_plan.family.p1),
         "p2": plan.p2,
-        "levels": {str(level): count for level, count in zip(plan.ladder.levels, plan.ladder.repetitions, strict=True)},
+        "levels": {
+            str(level): count for level, count in zip(plan.levels.numbers, plan.levels.repetitions, strict=True)
+        },
     }
 
 
@@ -51,11 +53,11 @@ def of_run(plan: Plan, tally: Tally) -> dict[str, Any]:
     check_counts("kept keys", sums["keys_kept"], sums["keys_routed"])
     check_counts("copies of points", sums["copies_shipped"], sums["copies_joined"])
 
-    per_level = tally.vectors.get("points_per_level", np.zeros(len(plan.ladder), np.int64)).tolist()
+    per_level = tally.vectors.get("points_per_level", np.zeros(len(plan.levels), np.int64)).tolist()
     shown = np.linspace(0, len(loads) - 1, min(len(loads), _SHOWN_LOADS)).round().astype(int)
     figures |= {
         "points_per_level": {
-            str(level): count for level, count in zip(plan.ladder.levels, per_level, strict=True) if count
+            str(level): count for level, count in zip(plan.levels.numbers, per_level, strict=True) if count
         },
         **{
             name: sums[name]
@@ -99,7 +101,7 @@ def of_plan(plan: Plan) -> dict[str, Any]:
             "shuffle_bytes": 0,
             "memory_bytes": _BASE_MEMORY,
         }
-    # In one process: the blocks, keys and routes up to their budgets, and one tile with its sieve and entries.
+    # In one process: the blocks, keys and routes up to their budgets, and one tile with its prefilter and entries.
     blocks = min(figures["point_bytes"] + 20 * plan.points + 4 * forecast.keys, scratch.MEMORY_BUDGET)
     parked = blocks + min(56 * forecast.keys + 14 * forecast.copies, scratch.BRIEF_BUDGET)
     tile = forecast.tile_points * (1.2 * figures["point_bytes"] / plan.points + 150)

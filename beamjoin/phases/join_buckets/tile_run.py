@@ -48,12 +48,12 @@ class TileRun:
         yield from self._blocks(held)
 
     def _found(self) -> Iterator[Found]:
-        tile, recipe, linking, reported = self._tile, self._plan.recipe, self._mode == "links", 0
-        assert recipe is not None
+        tile, tile_plan, linking, reported = self._tile, self._plan.tile_plan, self._mode == "links", 0
+        assert tile_plan is not None
         watched = None if self._audited is None else self._audited >= 0
         counting = self._mode == "count" and self._top is None
         # Those who ask for links have collapsed their equals.
-        join = TileJoin(recipe, tile.points, self._threads, linking, watched, counting, tile.compartments, linking)
+        join = TileJoin(tile_plan, tile.points, self._threads, linking, watched, counting, tile.blocking_keys, linking)
         # A link that comes twice does no harm, and scoring it again costs less than hashing its points.
         for found in join.pairs(tile.entries, tile.owns(once=not linking or watched is not None)):
             done = max(min(int(found.done * len(tile.rows)), len(tile.rows)), reported)

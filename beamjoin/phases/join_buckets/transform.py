@@ -19,7 +19,7 @@ from beamjoin.phases.estimate_levels.plan import Plan
 from beamjoin.phases.filter_active_keys.filter import KeptBuckets
 from beamjoin.phases.join_buckets import audit, shipping, stats
 from beamjoin.phases.join_buckets.assembly import Tile
-from beamjoin.phases.join_buckets.directions import direct
+from beamjoin.phases.join_buckets.routing_table import routing_tables
 from beamjoin.phases.join_buckets.tile_run import TileRun
 from beamjoin.runtime import steps
 from beamjoin.runtime.common import Phase, summed
@@ -48,9 +48,9 @@ class JoinBuckets(Phase):
         plan, shards = AsSingleton(earlier["plan"]), summed(earlier["shard_tallies"], "SumShards")
         mode, top, threads = self._mode, self._top, self.threads_for(earlier["plan"].pipeline)
 
-        directions = earlier["kept"] | "SplitHeavyKeys" >> steps.Send(_direct, plan, shards, threads=threads)
+        routing_table = earlier["kept"] | "SplitHeavyKeys" >> steps.Send(_routing_tables, plan, shards, threads=threads)
         routing = steps.Send(_route, plan, mode, top, threads=threads, also=("tally", "audited"))
-        routed = (earlier["keyed"], directions) | "BackToBlocks" >> beam.CoGroupByKey() | "Route" >> routing
+        routed = (earlier["keyed"], routing_table) | "BackToBlocks" >> beam.CoGroupByKey() | "Route" >> routing
         blocks = summed(routed["tally"], "SumBlocks")
         joining = steps.Step(_JoinTile(mode, top, threads or 1), plan).with_output_types(Any)
         joined = (
@@ -66,12 +66,12 @@ def _figures(plan: Plan, shards: list[Tally], blocks: list[Tally], tiles: list[T
     return stats.of_run(plan, Tally.total([*shards, *blocks, *tiles]))
 
 
-def _direct(kept: KeptBuckets, plan: Plan, shards: list[Tally]) -> Iterator[mail.Mail]:
+def _routing_tables(kept: KeptBuckets, plan: Plan, shards: list[Tally]) -> Iterator[mail.Mail]:
     parcels.release(kept)
     sums = Tally.total(shards).sums
     side = tiling.tile_side(sums["candidates"], sums["keys_kept"], plan.points, plan.settings.partitions or 1)
-    for directions, homes in direct(kept, side, plan.settings.tile_cap):
-        yield mail.Mail(directions, homes, kept.shard, plan.shards, plan.blocks)
+    for routing_table, homes in routing_tables(kept, side, plan.settings.tile_cap):
+        yield mail.Mail(routing_table, homes, kept.shard, plan.shards, plan.blocks)
 
 
 def _route(group: Any, plan: Plan, mode: str, top: int | None) -> Iterator[Any]:
@@ -89,11 +89,11 @@ def _route(group: Any, plan: Plan, mode: str, top: int | None) -> Iterator[Any]:
     elif plan.audited is not None:
         tally.vectors["audit_true"] = audit.true_pairs(keyed.block, plan)
     if lots:
-        directions = mail.opened(lots)
-        keys = shipping.directed_keys(keyed, directions, plan.ladder, plan.self_join)
-        tally.sums.update(_received(directions), keys_routed=len(keys))
+        routing_table = mail.opened(lots)
+        keys = shipping.routed_keys(keyed, routing_table, plan.levels, plan.self_join)
+        tally.sums.update(_received(routing_table), keys_routed=len(keys))
         for shipment in shipping.ship(
-            keyed, keys, directions, plan.ladder, seeds.derive(plan.settings.seed, "stripes")
+            keyed, keys, routing_table, plan.levels, seeds.derive(plan.settings.seed, "stripes")
         ):
             tally.sums.update(copies_shipped=len(shipment.tiles))
             yield _addressed(shipment, plan, with_payload=mode != "routes")
@@ -102,13 +102,13 @@ def _route(group: Any, plan: Plan, mode: str, top: int | None) -> Iterator[Any]:
     yield TaggedOutput("tally", tally)
 
 
-def _received(directions: Columns) -> dict[str, int]:
-    size = sum(directions[name].nbytes for name in ("keys", "tiles", "signatures"))
-    if directions.get("heads") is None:
+def _received(routing_table: Columns) -> dict[str, int]:
+    size = sum(routing_table[name].nbytes for name in ("keys", "tiles", "signatures"))
+    if routing_table.get("heads") is None:
         return {"key_bytes": size}
-    heavy = int(directions["stripes"].any(axis=1).sum())
-    each = sum(directions[name][:1].nbytes for name in ("stripes", "spans", "heads"))
-    return {"key_bytes": size + heavy * each, "heavy_keys": int(directions["heads"].sum())}
+    heavy = int(routing_table["stripes"].any(axis=1).sum())
+    each = sum(routing_table[name][:1].nbytes for name in ("stripes", "spans", "heads"))
+    return {"key_bytes": size + heavy * each, "heavy_keys": int(routing_table["heads"].sum())}
 
 
 def _addressed(shipment: shipping.Shipment, plan: Plan, with_payload: bool) -> mail.Mail:

@@ -12,8 +12,8 @@ from beamjoin.lsh import bits, tiling
 from beamjoin.phases.filter_active_keys.filter import KeptBuckets, buckets_of, by_role
 
 
-def direct(kept: KeptBuckets, side: float, cap: int) -> Iterator[tuple[Columns, np.ndarray]]:
-    """The directions for the light keys and those for the heavy ones, each with the blocks that they are for.
+def routing_tables(kept: KeptBuckets, side: float, cap: int) -> Iterator[tuple[Columns, np.ndarray]]:
+    """The routing table for the light keys and those for the heavy ones, each with the blocks that they are for.
 
     ==========  =====================================================================================================
     keys        a kept key of the block

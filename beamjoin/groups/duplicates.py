@@ -1,4 +1,4 @@
-"""Collapses equal points before the join, so that equals cost nothing in keys, tiles or walks.
+"""Collapses equal points before the join, so that duplicates cost nothing in keys, tiles or walks.
 
 Within a block, each class of equal points has a *head*: its row that is first to stay. Heads meet by their 128-bit
 fingerprints, and the first to stay among them is the class's *leader*, whom the others *follow*. So a flood takes one
@@ -24,7 +24,7 @@ from beamjoin.core.columns import Columns
 from beamjoin.core.parcels import Parcel
 from beamjoin.core.runs import shards_of
 from beamjoin.core.tally import check_counts
-from beamjoin.groups.audited import AuditedEquals
+from beamjoin.groups.audited import AuditedDuplicates
 from beamjoin.groups.desk import Desk
 from beamjoin.groups.ids import Ids
 from beamjoin.groups.keep import Cells, Keep
@@ -38,7 +38,7 @@ SIDES = ("new", "old")
 
 @dataclass(frozen=True, eq=False)
 class Home(Parcel):
-    """A block, with what is known of its equals.
+    """A block, with what is known of its duplicates.
 
     Attributes:
         key: Its first row, with the bit RIGHT if it is old.
@@ -60,12 +60,12 @@ class Home(Parcel):
         return replace(self, block=None)
 
     @property
-    def equals(self) -> np.ndarray:
+    def duplicates(self) -> np.ndarray:
         """The positions of the rows that are not heads."""
         return np.flatnonzero(self.heads != np.arange(len(self.heads)))
 
     def own_scores(self, positions: np.ndarray) -> np.ndarray:
-        """The score of each of these heads against its equals."""
+        """The score of each of these heads against its duplicates."""
         scores = np.empty(len(self.heads))
         if self.led is not None:
             scores[self.led["position"]] = self.led["score"]
@@ -74,9 +74,9 @@ class Home(Parcel):
 
 class Collapsed(NamedTuple):
     """Attributes:
-    live: For each input, its Blocks with the equals marked empty. In place of ids they have the rows' positions, so
+    live: For each input, its Blocks with the duplicates marked empty. In place of ids they have the rows' positions, so
         that a link tells the homes of its ends.
-    records: Those of the leaders that have equals, as ``forest`` describes them.
+    records: Those of the leaders that have duplicates, as ``forest`` describes them.
     homes: The Homes, which wait as "blocks".
     ids: Each block's Ids.
     known: The census so far, by which later steps address their mail.
@@ -112,12 +112,17 @@ def collapse(
 
     step = partial(post.step, knowing=known)
     sent = step("Fingerprint", inputs, partial(_fingerprint, keep), sends=["fingerprints"], leaves=["blocks"])
-    met = step("Meet", [sent["fingerprints"]], partial(_meet, keep), sends=["equals"])
+    met = step("Meet", [sent["fingerprints"]], partial(_meet, keep), sends=["duplicates"])
     mark = partial(_mark, metric, keep, named, settings if settings.audit and len(sides) == 1 else None)
     marked = step(
-        "MarkEquals", [sent["blocks"], met["equals"]], mark, sends=["records"], leaves=["blocks"], gives=[*names, "ids"]
+        "MarkDuplicates",
+        [sent["blocks"], met["duplicates"]],
+        mark,
+        sends=["records"],
+        leaves=["blocks"],
+        gives=[*names, "ids"],
     )
-    known = [*known, *post.census("Equals")]
+    known = [*known, *post.census("Duplicates")]
     return Collapsed([marked[name] for name in names], marked["records"], marked["blocks"], marked["ids"], known)
 
 
@@ -160,8 +165,8 @@ def _fingerprints(block: Block, side: int) -> np.ndarray:
     keys = buckets.fingerprints(
         points.values.reshape(-1).view(np.uint8), edges * (points.values.itemsize * max(points.width, 1))
     )
-    if block.compartments is not None:
-        keys[:, 0] ^= block.compartments
+    if block.blocking_keys is not None:
+        keys[:, 0] ^= block.blocking_keys
     if side:
         keys[:, 1] = ~keys[:, 1]
     return keys
@@ -180,7 +185,7 @@ def _first_to_stay(keep: Keep, classes: np.ndarray, count: int, rows: np.ndarray
 def _fingerprint(keep: Keep, desk: Desk, given: Block | int) -> None:
     key, block = (given.first_row, given) if isinstance(given, Block) else (given, desk.fetch_one("input blocks"))
     if rows_to_come := desk.known.sums["rows_to_come"]:
-        progress.advance("finding equals", len(block), rows_to_come)
+        progress.advance("finding duplicates", len(block), rows_to_come)
     desk.census.count(rows=len(block))
     ranks = None if key >= RIGHT else _ranks(keep, desk, block)
 
@@ -212,25 +217,25 @@ def _meet(keep: Keep, desk: Desk, _shard: int) -> None:
     followers = np.flatnonzero(leaders != np.arange(len(rows)))
     told, about = np.concatenate([leaders[followers], followers]), np.tile(followers, 2)
     news = heads.changed(key=None, rank=None).take(about).changed(told=heads["position"][told])
-    desk.send_home("equals", news, homes[told])
+    desk.send_home("duplicates", news, homes[told])
 
 
 def _mark(metric: Metric, keep: Keep, named: bool, auditing: Settings | None, desk: Desk, key: int) -> None:
-    home, news = desk.fetch_one("blocks"), desk.open("equals")
+    home, news = desk.fetch_one("blocks"), desk.open("duplicates")
     assert home.block is not None
     block, heads, own = home.block, home.heads, np.arange(len(home.heads), dtype=np.int32)
-    equals, firsts = np.bincount(heads, minlength=len(own)) - 1, least(heads, len(own), own) + key
+    duplicates, firsts = np.bincount(heads, minlength=len(own)) - 1, least(heads, len(own), own) + key
     follows, followers = np.zeros(len(own), bool), None
     if news is not None:
         is_own = news["row"] == news["told"].astype(np.int64) + key
         follows[news["told"][is_own]] = True
         followers = news.take(np.flatnonzero(~is_own))
-        equals += total(followers["told"], len(own), followers["size"])
+        duplicates += total(followers["told"], len(own), followers["size"])
         if followers.get("first") is not None:
             firsts = np.minimum(firsts, least(followers["told"], len(own), followers["first"]))
 
-    # A user's metric may find a point far from itself. Its equals then all stay live.
-    led = own[follows | (equals > 0)]
+    # A user's metric may find a point far from itself. Its duplicates then all stay live.
+    led = own[follows | (duplicates > 0)]
     scores = np.asarray(metric.scores(block.points, led, led), np.float64) if len(led) else np.empty(0)
     collapses = np.zeros(len(own), bool)
     collapses[led] = metric.accepts(scores)
@@ -248,7 +253,7 @@ def _mark(metric: Metric, keep: Keep, named: bool, auditing: Settings | None, de
         row=rows,
         other=rows,
         position=leaders,
-        equals=equals[leaders],
+        duplicates=duplicates[leaders],
         first=None if keep.rule == "first" else firsts[leaders],
         id=take_ids(block.ids, leaders) if named else None,
         score=None if named else np.zeros(len(rows)),
@@ -259,7 +264,9 @@ def _mark(metric: Metric, keep: Keep, named: bool, auditing: Settings | None, de
     desk.give("ids", Ids(key, block.ids))
     desk.census.first_home = key
     sizes, live = block.points.sizes(), ~(block.empty | dead)
-    desk.census.count(equals=dead.sum(), led_equals=records["equals"].sum(), equals_bytes=sizes.sum(where=dead))
+    desk.census.count(
+        duplicates=dead.sum(), led_duplicates=records["duplicates"].sum(), duplicates_bytes=sizes.sum(where=dead)
+    )
     desk.census.count(distinct_points=live.sum(), distinct_bytes=sizes.sum(where=live))
     if auditing is not None:
-        desk.census.audited = AuditedEquals.of(block.rows[live], (equals * collapses)[live], auditing)
+        desk.census.audited = AuditedDuplicates.of(block.rows[live], (duplicates * collapses)[live], auditing)

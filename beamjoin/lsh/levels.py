@@ -16,41 +16,44 @@ from beamjoin.metrics.base import HashFamily
 MOST_REPETITIONS = 256
 MOST_HASHES = 4096
 _DEEPEST = 256
-#: A ladder deeper than this keeps only the levels at which the repetitions double.
+#: A levels deeper than this keeps only the levels at which the repetitions double.
 _MOST_LEVELS = 12
 
 
 @dataclass(frozen=True)
-class Ladder:
+class Levels:
     """Ascending levels with their repetitions. A point has one key, in a column of its own, for each repetition."""
 
-    levels: tuple[int, ...] = (0,)
+    numbers: tuple[int, ...] = (0,)
     repetitions: tuple[int, ...] = (1,)
 
     def __len__(self) -> int:
-        return len(self.levels)
+        return len(self.numbers)
 
     @property
-    def rungs(self) -> np.ndarray:
-        """For each column, the position of its level in the ladder."""
+    def level_indexes(self) -> np.ndarray:
+        """For each column, the position of its level in the levels."""
         return np.repeat(np.arange(len(self)), self.repetitions)
 
     @property
     def level_starts(self) -> np.ndarray:
         """For each column, the first column of its level."""
-        return np.searchsorted(self.rungs, self.rungs).astype(np.int32)
+        return np.searchsorted(self.level_indexes, self.level_indexes).astype(np.int32)
 
-    def only(self, rungs: tuple[int, ...]) -> Ladder:
-        return Ladder(tuple(self.levels[rung] for rung in rungs), tuple(self.repetitions[rung] for rung in rungs))
+    def only(self, level_indexes: tuple[int, ...]) -> Levels:
+        return Levels(
+            tuple(self.numbers[level_index] for level_index in level_indexes),
+            tuple(self.repetitions[level_index] for level_index in level_indexes),
+        )
 
     def worst_miss(self, p1: float) -> float:
         """The chance that a near pair shares no bucket at the level where that is likeliest."""
-        return max((1 - p1**level) ** count for level, count in zip(self.levels, self.repetitions, strict=True))
+        return max((1 - p1**level) ** count for level, count in zip(self.numbers, self.repetitions, strict=True))
 
     def hashes(self, family: HashFamily, points: Points, seed: int) -> np.ndarray:
         """(points, columns) of uint32, each a concatenation. A pair belongs to one level only, so levels share some."""
-        levels, repetitions = np.array(self.levels, np.int32), np.array(self.repetitions, np.int32)
-        count = self.levels[-1] * max(self.repetitions)
+        levels, repetitions = np.array(self.numbers, np.int32), np.array(self.repetitions, np.int32)
+        count = self.numbers[-1] * max(self.repetitions)
         if not count:
             return np.zeros((len(points), 1), np.uint32)
 
@@ -78,7 +81,7 @@ def mean_collision(family: HashFamily, samples: list[Points], seed: int) -> floa
     return min(max(equal / max(pairs, 1), 1e-9), 1 - 1e-3)
 
 
-def full_ladder(p1: float, p2: float, partitions: int, miss: float) -> Ladder:
+def full_levels(p1: float, p2: float, partitions: int, miss: float) -> Levels:
     """The paper's levels from 0 to kappa, each with enough repetitions to miss a near pair with at most this chance."""
     kappa = math.ceil(math.log(partitions) / -math.log(p1 * p2)) if p1 > 0 and miss > 0 else 0
     needed = {}
@@ -89,4 +92,4 @@ def full_ladder(p1: float, p2: float, partitions: int, miss: float) -> Ladder:
         needed[level] = int(count)
     if len(needed) > _MOST_LEVELS:
         needed = probability.spaced(needed, 2)
-    return Ladder((0, *needed), (1, *needed.values()))
+    return Levels((0, *needed), (1, *needed.values()))

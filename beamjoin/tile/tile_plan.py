@@ -1,4 +1,4 @@
-"""What all tiles of a join share: the metric, its best sieve, what they cost, and the misses that a tile may spend."""
+"""What all tiles of a join share: the metric, its best prefilter, their costs, and the misses a tile may spend."""
 
 from __future__ import annotations
 
@@ -11,35 +11,36 @@ from beamjoin.core import seeds
 from beamjoin.core.points import Points
 from beamjoin.kernels import Stage, checks
 from beamjoin.kernels.trees import BoxTree
-from beamjoin.metrics.base import HashFamily, Metric, Sieve, Stages
+from beamjoin.metrics.base import HashFamily, Metric, Prefilter, Stages
 from beamjoin.metrics.features import Euclidean
-from beamjoin.tile.sifter import WIDEST, Sifter
+from beamjoin.tile.projection_model import WIDEST, ProjectionModel
 
 #: Cycles to key, sort and fetch one point for one repetition.
 ENTRY_COST = 160.0
 #: Cycles to count, rank and index one token.
 TOKEN_COST = 40.0
-#: Below so many cycles of exact checks, looking for a sieve takes longer than it saves.
-_WORTH_A_SIEVE = 2e7
-#: The same for the sift, in cycles of the scan.
-_WORTH_A_SIFTER = 2e8
-#: With fewer pairs than this for each point, buckets are too small for the sift.
-_SIFTED_PAIRS = 1000
+#: Below so many cycles of exact checks, looking for a prefilter takes longer than it saves.
+_WORTH_A_PREFILTER = 2e7
+#: The same for the projection filter, in cycles of the scan.
+_WORTH_A_PROJECTION_MODEL = 2e8
+#: With fewer pairs than this for each point, buckets are too small for the projection filter.
+_FILTERED_PAIRS = 1000
 _TRIAL_POINTS = 512
-_SIEVE_SHARE = 0.3
+_PREFILTER_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class Recipe:
+class TilePlan:
     """Attributes:
-    miss: The chance with which a bucket may lose one of its near pairs, sieve and hashing together.
+    miss: The chance with which a bucket may lose one of its near pairs, prefilter and hashing together.
     method: One of ``settings.TILE_METHODS``.
     check_cost: Cycles for an exact score.
-    head_cost: Cycles for a pair in the sieve's head stage.
+    head_cost: Cycles for a pair in the prefilter's head stage.
     passing: The share of all pairs that pass the head.
     passing_cost: Cycles for all that follows, for such a pair.
         rest_cost: The part of that which comes before the exact score.
-        sifter: What the sift needs, where it may pay. It takes the sieve's place, and so may spend all of ``miss``.
+        projection_model: What the projection filter needs, where it may pay. It takes the prefilter's place, and so may
+            spend all of ``miss``.
         index_rates: Cycles for each point and for each pair in the metric's own index, if it has one.
     """
 
@@ -49,12 +50,12 @@ class Recipe:
     miss: float
     method: str
     check_cost: float
-    sieve: Sieve | None = None
+    prefilter: Prefilter | None = None
     head_cost: float = 0.0
     passing: float = 1.0
     passing_cost: float = 0.0
     rest_cost: float = 0.0
-    sifter: Sifter | None = None
+    projection_model: ProjectionModel | None = None
     index_rates: tuple[float, float] | None = None
 
     @property
@@ -62,12 +63,12 @@ class Recipe:
         return self.head_cost + self.passing * self.passing_cost
 
     @property
-    def sieve_miss(self) -> float:
-        return 0.0 if self.sieve is None or self.sieve.exact else _SIEVE_SHARE * self.miss
+    def prefilter_miss(self) -> float:
+        return 0.0 if self.prefilter is None or self.prefilter.exact else _PREFILTER_SHARE * self.miss
 
     @property
     def hashing_miss(self) -> float:
-        return self.miss - self.sieve_miss
+        return self.miss - self.prefilter_miss
 
     def tile_cost(self, candidates: float, copies: float, point_bytes: float, met: float = 0) -> float:
         """Cycles for all tiles, which hold so many copies of points of this mean size, and so many pairs in buckets.
@@ -79,49 +80,49 @@ class Recipe:
             scan = min(scan, copies * TOKEN_COST * point_bytes / 8 + scan / 20)
         elif self.hashing_miss > 0:
             scan = min(scan, copies * 100 * ENTRY_COST + scan / 20)
-        scan += copies * (self.sieve.cost if self.sieve else 0)
+        scan += copies * (self.prefilter.cost if self.prefilter else 0)
         if self.index_rates is not None:
             scan = min(scan, copies * self.index_rates[0] + candidates * self.index_rates[1])
-        if self.sifter is None or candidates < _SIFTED_PAIRS * copies:
+        if self.projection_model is None or candidates < _FILTERED_PAIRS * copies:
             return scan
-        design = self.sifter.design_for(candidates, copies)
+        design = self.projection_model.design_for(candidates, copies)
         repeats = max(met - candidates, 0) * design.close_cost
         return min(scan, design.cost(candidates, copies)) + repeats
 
     def stages(self, points: Points) -> Stages:
-        if self.sieve is None:
+        if self.prefilter is None:
             return Stages()
-        return self.sieve.stages(points, seeds.derive(self.seed, "sieve"), self.sieve_miss)
+        return self.prefilter.stages(points, seeds.derive(self.seed, "sieve"), self.prefilter_miss)
 
 
-def choose_recipe(
+def choose_tile_plan(
     metric: Metric, family: HashFamily, sample: Points, pairs: float, points: float, seed: int, miss: float, method: str
-) -> Recipe:
-    """The recipe whose sieve is cheapest for so many pairs among so many points like the sample."""
+) -> TilePlan:
+    """The tile plan whose prefilter is cheapest for so many pairs among so many points like the sample."""
     check_cost = metric.check_cost(sample)
-    best = Recipe(metric, family, seed, miss, method, check_cost, passing_cost=check_cost)
+    best = TilePlan(metric, family, seed, miss, method, check_cost, passing_cost=check_cost)
     least = pairs * check_cost if method == "cheapest" else np.inf
-    if least < _WORTH_A_SIEVE:
+    if least < _WORTH_A_PREFILTER:
         return best
     best = dataclasses.replace(best, index_rates=metric.index_rates(sample))
     trial = sample.slice(0, min(len(sample), _TRIAL_POINTS))
-    for sieve in metric.sieves(sample, seeds.derive(seed, "sieves")):
-        if sieve.exact or miss > 0:
-            recipe, in_reach = _try(dataclasses.replace(best, sieve=sieve), trial)
-            cost = points * sieve.cost + pairs * (recipe.pair_cost - (1 - in_reach) * recipe.head_cost)
+    for prefilter in metric.prefilters(sample, seeds.derive(seed, "sieves")):
+        if prefilter.exact or miss > 0:
+            tile_plan, in_range = _try(dataclasses.replace(best, prefilter=prefilter), trial)
+            cost = points * prefilter.cost + pairs * (tile_plan.pair_cost - (1 - in_range) * tile_plan.head_cost)
             if cost < least:
-                best, least = recipe, cost
-    wanted = method == "sift" or (method == "cheapest" and least > _WORTH_A_SIFTER)
+                best, least = tile_plan, cost
+    wanted = method == "sift" or (method == "cheapest" and least > _WORTH_A_PROJECTION_MODEL)
     if wanted and isinstance(metric, Euclidean) and sample.kind == "vector" and sample.width <= WIDEST:
         return dataclasses.replace(
-            best, sifter=Sifter.fit(metric.ball(sample), sample, pairs, points, miss, check_cost)
+            best, projection_model=ProjectionModel.fit(metric.ball(sample), sample, pairs, points, miss, check_cost)
         )
     return best
 
 
-def _try(recipe: Recipe, trial: Points) -> tuple[Recipe, float]:
-    """Fills in the sieve's costs, from other hashes than the join will use. Also gives ``share_in_reach``."""
-    head, rest, boxes = dataclasses.replace(recipe, seed=seeds.derive(recipe.seed, "trial")).stages(trial)
+def _try(tile_plan: TilePlan, trial: Points) -> tuple[TilePlan, float]:
+    """Fills in the prefilter's costs, from other hashes than the join will use. Also gives ``share_in_range``."""
+    head, rest, boxes = dataclasses.replace(tile_plan, seed=seeds.derive(tile_plan.seed, "trial")).stages(trial)
     count = len(trial)
     everyone = np.array([[0, count, 0, count]], np.int32)
     past_head = past_rest = 1
@@ -130,30 +131,32 @@ def _try(recipe: Recipe, trial: Points) -> tuple[Recipe, float]:
         past_rest += int(checks.passes(rest, left[::8].copy(), right[::8].copy()).sum()) * 8
     rest_cost = 15 + (0 if rest is None else 20 + rest.rows[0].nbytes / (1.5 if rest.norm == "short-l2" else 6))
     tried = dataclasses.replace(
-        recipe,
+        tile_plan,
         rest_cost=rest_cost,
         head_cost=_head_cost(head),
         passing=past_head / (count * (count - 1) / 2 + 1),
-        passing_cost=rest_cost + min(past_rest / past_head, 1) * recipe.check_cost,
+        passing_cost=rest_cost + min(past_rest / past_head, 1) * tile_plan.check_cost,
     )
-    return tried, share_in_reach(boxes, np.arange(count, dtype=np.int32), None, 4)
+    return tried, share_in_range(boxes, np.arange(count, dtype=np.int32), None, 4)
 
 
 def _head_cost(head: Stage | None) -> float:
     return 0 if head is None else 0.05 + head.rows.shape[1] * {"bits": 0.5, "short-l2": 0.16}.get(head.norm, 0.13)
 
 
-def share_in_reach(boxes: Stage | None, left: np.ndarray, right: np.ndarray | None, leaf_size: int) -> float:
+def share_in_range(boxes: Stage | None, left: np.ndarray, right: np.ndarray | None, leaf_size: int) -> float:
     """The share of these points' pairs that their boxes do not rule out."""
     if boxes is None:
         return 1.0
     ours = BoxTree(boxes, left, leaf_size)
-    tasks = ours.tasks(ours if right is None else BoxTree(boxes, right, leaf_size), 0, ours.leaves)
+    pair_ranges = ours.pair_ranges(ours if right is None else BoxTree(boxes, right, leaf_size), 0, ours.leaves)
     everyone = len(left) * ((len(left) - 1) / 2 if right is None else len(right))
-    return float(pairs_of(tasks).sum()) / max(everyone, 1)
+    return float(pairs_of(pair_ranges).sum()) / max(everyone, 1)
 
 
-def pairs_of(tasks: np.ndarray) -> np.ndarray:
-    """The number of pairs in each task."""
-    rows = (tasks[:, 1] - tasks[:, 0]).astype(np.int64)
-    return rows * (tasks[:, 3] - tasks[:, 2]) - (tasks[:, 0] == tasks[:, 2]) * (rows * (rows + 1) // 2)
+def pairs_of(pair_ranges: np.ndarray) -> np.ndarray:
+    """The number of pairs in each pair range."""
+    rows = (pair_ranges[:, 1] - pair_ranges[:, 0]).astype(np.int64)
+    return rows * (pair_ranges[:, 3] - pair_ranges[:, 2]) - (pair_ranges[:, 0] == pair_ranges[:, 2]) * (
+        rows * (rows + 1) // 2
+    )

@@ -13,7 +13,7 @@ from beamjoin.kernels import buckets
 _PAIRS_AT_ONCE = 1 << 18
 
 
-class Equals:
+class Duplicates:
     """Attributes:
     counts: For the first of some equal points, how many there are. For the others, 0.
     are_several: Where that is more than 1.
@@ -26,8 +26,8 @@ class Equals:
         self.are_several = self.counts > 1
 
     @staticmethod
-    def among(points: Points, entries: np.ndarray, labels: np.ndarray, threads: int) -> Equals | None:
-        """None if there are none. Points with different uint64 ``labels`` are no equals."""
+    def among(points: Points, entries: np.ndarray, labels: np.ndarray, threads: int) -> Duplicates | None:
+        """None if there are none. Points with different uint64 ``labels`` are no duplicates."""
         prints = np.concatenate(in_slices(_fingerprints, points, threads))
         # Places are added up, so their order does not matter.
         np.add.at(labels, entries.astype(np.int32), seeds.scramble(entries >> 32, 1))
@@ -37,18 +37,21 @@ class Equals:
         order, same = (keys & low).astype(np.int32), np.append(False, keys[1:] ^ keys[:-1] <= low)
         likely = np.flatnonzero(same)
         same[likely] = (prints[order[likely]] == prints[order[likely - 1]]).all(axis=1)
-        return Equals(order, np.flatnonzero(~same)) if same.any() else None
+        return Duplicates(order, np.flatnonzero(~same)) if same.any() else None
 
     def seconds(self, firsts: np.ndarray) -> np.ndarray:
         return self._order[self._starts[firsts] + 1]
 
     def others(self, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The later equals of these points, and for each the position of its first among them."""
+        """The later duplicates of these points, and for each the position of its first among them."""
         later = self.counts[firsts] - 1
         return self._order[ranges(self._starts[firsts] + 1, later)], np.repeat(np.arange(len(firsts)), later)
 
     def pairs_for(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The pairs that each pair of firsts stands for. A first paired with itself stands for those of its equals."""
+        """The pairs that each pair of firsts stands for.
+
+        A first paired with itself stands for those of its duplicates.
+        """
         ours = self.counts[left].astype(np.int64)
         return np.where(left == right, ours * (ours - 1) // 2, ours * self.counts[right])
 

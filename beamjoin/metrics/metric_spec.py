@@ -27,7 +27,7 @@ _BOUND_NAMES = {"similarity": "threshold", "distance": "radius"}
 
 
 @dataclass(frozen=True)
-class Nearness:
+class MetricSpec:
     """What a user said about which rows are near: a metric, or its name, or only a bound.
 
     ``dashes`` is put before these names in messages: two of them on the command line.
@@ -46,10 +46,10 @@ class Nearness:
     KEYWORDS: ClassVar[tuple[str, ...]] = ("threshold", "radius", *_TEXT_OPTIONS)
 
     @staticmethod
-    def of(said: Mapping[str, Any], dashes: str = "") -> Nearness:
+    def of(said: Mapping[str, Any], dashes: str = "") -> MetricSpec:
         """From a user's keywords, among which may be others."""
-        given = {name: said[name] for name in ("metric", *Nearness.KEYWORDS) if said.get(name) is not None}
-        return Nearness(**given, dashes=dashes)
+        given = {name: said[name] for name in ("metric", *MetricSpec.KEYWORDS) if said.get(name) is not None}
+        return MetricSpec(**given, dashes=dashes)
 
     def named_metric(self) -> Metric | None:
         """The metric, or None if the data must decide."""

@@ -1,9 +1,10 @@
-/* The sift: each row tests a whole run of columns at once, on the directions along which the row lies furthest.
+/* The projection filter: each row tests a whole run of columns at once, on the directions along which the row lies
+ * furthest.
  *
- * A plane holds one bit for each column of a run: whether it falls short of the bar along one direction. A pair goes
- * on to the byte codes if the column falls short on few enough of the row's picks. */
-#ifndef BJ_SIFT_H
-#define BJ_SIFT_H
+ * A plane holds one bit for each column of a run: whether it falls short of the cutoff along one direction. A pair goes
+ * on to the byte codes if the column falls short on few enough of the row's top directions. */
+#ifndef BJ_PROJECTION_H
+#define BJ_PROJECTION_H
 
 #include "codes.h"
 
@@ -29,19 +30,21 @@ INLINE int list_beyond(const int32_t *along, int64_t directions, float floor, in
     return count;
 }
 
-/* From projections: the planes in which each point falls short, and its `most` picks, the furthest first.
- * Plane d is direction d, and plane `directions` + d its opposite. `floor` is a guess that most picks lie beyond. */
-static void pick(const int32_t *along, int64_t count, int64_t directions, float bar, float floor, int64_t most,
-                 uint64_t *shorts, uint16_t *picks) {
+/* From projections: the planes in which each point falls short, and its `most` top directions, the furthest first.
+ * Plane d is direction d, and plane `directions` + d its opposite.
+ * `floor` is a guess that most top directions lie beyond. */
+static void find_top_directions(const int32_t *along, int64_t count, int64_t directions, float cutoff, float floor,
+                                int64_t most, uint64_t *shorts, uint16_t *top_directions) {
     int32_t keys[BJ_MOST_DIRECTIONS + FLOAT_LANES];
     uint16_t ranked[BJ_MOST_DIRECTIONS];
-    for (int64_t point = 0; point < count; point++, along += directions, shorts += directions / 32, picks += most) {
+    for (int64_t point = 0; point < count;
+         point++, along += directions, shorts += directions / 32, top_directions += most) {
         for (int64_t word = 0; word < directions / 64; word++) {
             uint64_t ahead = 0, behind = 0;
             UNROLL for (int v = 0; v < 64 / FLOAT_LANES; v++) {
                 Floats x = __builtin_convertvector(((const Ints *)(along + 64 * word))[v], Floats);
-                ahead |= floats_at_most(x, (Floats){0} + bar) << v * FLOAT_LANES;
-                behind |= floats_at_most(-x, (Floats){0} + bar) << v * FLOAT_LANES;
+                ahead |= floats_at_most(x, (Floats){0} + cutoff) << v * FLOAT_LANES;
+                behind |= floats_at_most(-x, (Floats){0} + cutoff) << v * FLOAT_LANES;
             }
             shorts[word] = ahead, shorts[directions / 64 + word] = behind;
         }
@@ -57,7 +60,7 @@ static void pick(const int32_t *along, int64_t count, int64_t directions, float 
                 ranked[rank[lane]] = (uint16_t)((keys[first + lane] & ((1 << PLANE_BITS) - 1)) * PLANE_WORDS);
             }
         }
-        memcpy(picks, ranked, 2 * most);
+        memcpy(top_directions, ranked, 2 * most);
     }
 }
 
@@ -116,15 +119,16 @@ typedef struct {
     Plane carry = (sum & carry##_a) | (carry##_odd & carry##_b); \
     sum = carry##_odd ^ carry##_b
 
-/* Picks come four to a word, and a row's words lie `stride` picks apart. If 2 or more are allowed, words pair up. */
-INLINE void sweep(const uint64_t *planes, const uint16_t *picks, int64_t stride, int rows, int used, int allowed,
-                  Left *left) {
+/* Top directions come four to a word, and a row's words lie `stride` top directions apart. If 2 or more are allowed,
+ * words pair up. */
+INLINE void sweep(const uint64_t *planes, const uint16_t *top_directions, int64_t stride, int rows, int used,
+                  int allowed, Left *left) {
     /* A count of five bits starts so high that it overflows at the first shortfall too many. */
     Plane start[5];
     for (int bit = 0; bit < 5; bit++) start[bit] = (Plane){0} - (uint64_t)((BJ_MOST_ALLOWED - allowed) >> bit & 1);
     int64_t count = 0;
     for (int row = 0; row < rows; row++) {
-        const uint16_t *at = picks + 4 * row;
+        const uint16_t *at = top_directions + 4 * row;
         Plane out = {0};
         if (allowed < 2) {
             Plane once = {0};
@@ -159,45 +163,46 @@ INLINE void sweep(const uint64_t *planes, const uint16_t *picks, int64_t stride,
 }
 
 /* Constant arguments give the short rules loops of their own. */
-static __attribute__((noinline)) void sweep_by(const int32_t *rule, const uint64_t *planes, const uint16_t *picks,
+static __attribute__((noinline)) void sweep_by(const int32_t *rule, const uint64_t *planes,
+                                               const uint16_t *top_directions,
                                                int64_t stride, int rows, Left *restrict left) {
     int used = rule[0], allowed = rule[1];
-    if (allowed == 0 && used == 8) sweep(planes, picks, stride, rows, 8, 0, left);
-    else if (allowed == 0 && used == 12) sweep(planes, picks, stride, rows, 12, 0, left);
-    else if (allowed == 0) sweep(planes, picks, stride, rows, used, 0, left);
-    else if (allowed == 1 && used == 12) sweep(planes, picks, stride, rows, 12, 1, left);
-    else if (allowed == 1 && used == 16) sweep(planes, picks, stride, rows, 16, 1, left);
-    else if (allowed == 1) sweep(planes, picks, stride, rows, used, 1, left);
-    else sweep(planes, picks, stride, rows, used, MAX(allowed, 2), left);
+    if (allowed == 0 && used == 8) sweep(planes, top_directions, stride, rows, 8, 0, left);
+    else if (allowed == 0 && used == 12) sweep(planes, top_directions, stride, rows, 12, 0, left);
+    else if (allowed == 0) sweep(planes, top_directions, stride, rows, used, 0, left);
+    else if (allowed == 1 && used == 12) sweep(planes, top_directions, stride, rows, 12, 1, left);
+    else if (allowed == 1 && used == 16) sweep(planes, top_directions, stride, rows, 16, 1, left);
+    else if (allowed == 1) sweep(planes, top_directions, stride, rows, used, 1, left);
+    else sweep(planes, top_directions, stride, rows, used, MAX(allowed, 2), left);
 }
 
 INLINE int run_length(const Side *side, int64_t run) { return (int)MIN(BJ_RUN, side->count - run * BJ_RUN); }
 
 /* Every pair of a patch by its codes, in one blocked product. */
-static void multiply(Sift *sift, int64_t row_run, int64_t run, int64_t *widened, Left *left) {
-    int64_t width = sift->code_width;
-    int rows = run_length(&sift->rows, row_run), columns = run_length(&sift->columns, run);
+static void multiply(Sweep *state, int64_t row_run, int64_t run, int64_t *widened, Left *left) {
+    int64_t width = state->code_width;
+    int rows = run_length(&state->rows, row_run), columns = run_length(&state->columns, run);
     int padded = (columns + 15) / 16 * 16;
-    int16_t *panels = sift->scratch, *wide = panels + BJ_RUN * width;
+    int16_t *panels = state->scratch, *wide = panels + BJ_RUN * width;
     int32_t dots[BJ_ROWS_IN_CACHE * BJ_RUN];
-    float scale[BJ_RUN], square[BJ_RUN], reach[BJ_RUN];
-    if (*widened != run) widen_panels(sift->codes, width, sift->columns.points + run * BJ_RUN, columns, panels);
+    float scale[BJ_RUN], square[BJ_RUN], radius[BJ_RUN];
+    if (*widened != run) widen_panels(state->codes, width, state->columns.points + run * BJ_RUN, columns, panels);
     *widened = run;
     for (int k = 0; k < padded; k++) {
-        CodeTerms terms = sift->columns.terms[run * BJ_RUN + MIN(k, columns - 1)];
-        scale[k] = terms.scale, square[k] = terms.square, reach[k] = terms.reach;
+        CodeTerms terms = state->columns.terms[run * BJ_RUN + MIN(k, columns - 1)];
+        scale[k] = terms.scale, square[k] = terms.square, radius[k] = terms.radius;
     }
     left->count = 0;
     for (int first = 0; first < rows; first += BJ_ROWS_IN_CACHE) {
         int count = MIN(BJ_ROWS_IN_CACHE, rows - first);
-        widen_rows(sift->codes, width, sift->rows.points + row_run * BJ_RUN + first, count, wide);
+        widen_rows(state->codes, width, state->rows.points + row_run * BJ_RUN + first, count, wide);
         project16((const uint32_t *)wide, count, width / 2, (const uint32_t *)panels, padded, (uint32_t *)dots);
         for (int row = 0; row < count; row++) {
-            CodeTerms own = sift->rows.terms[row_run * BJ_RUN + first + row];
+            CodeTerms own = state->rows.terms[row_run * BJ_RUN + first + row];
             uint64_t near[PLANE_WORDS] = {0};
             for (int k = 0; k < padded; k += FLOAT_LANES) {
                 Floats dot = __builtin_convertvector(*(const Ints *)(dots + row * padded + k), Floats);
-                Floats both = own.reach + *(const Floats *)(reach + k);
+                Floats both = own.radius + *(const Floats *)(radius + k);
                 Floats scales = own.scale * 2 * *(const Floats *)(scale + k);
                 Floats gap = (own.square + *(const Floats *)(square + k)) - scales * dot;
                 near[k / 64] |= floats_at_most(gap, both * both) << k % 64;
@@ -209,17 +214,17 @@ static void multiply(Sift *sift, int64_t row_run, int64_t run, int64_t *widened,
 }
 
 /* Rules out the pairs inside the rows' commonest component, so that a flood of near copies costs little. */
-static void drop_connected(const Sift *sift, int64_t row_run, int64_t run, Left *left) {
+static void drop_connected(const Sweep *state, int64_t row_run, int64_t run, Left *left) {
     int32_t roots[BJ_RUN], commonest = -1, lead = 0;
     uint64_t under[PLANE_WORDS] = {0};
     for (int k = 0; k < left->count; k++) {
-        roots[k] = bj_root(sift->parents, sift->rows.points[row_run * BJ_RUN + left->row[k]]);
+        roots[k] = bj_root(state->parents, state->rows.points[row_run * BJ_RUN + left->row[k]]);
         if (!lead) commonest = roots[k];
         lead += roots[k] == commonest ? 1 : -1;
     }
     if (lead < 8) return;
-    for (int k = 0; k < run_length(&sift->columns, run); k++) {
-        int32_t root = bj_root(sift->parents, sift->columns.points[run * BJ_RUN + k]);
+    for (int k = 0; k < run_length(&state->columns, run); k++) {
+        int32_t root = bj_root(state->parents, state->columns.points[run * BJ_RUN + k]);
         under[k / 64] |= (uint64_t)(root == commonest) << k % 64;
     }
     for (int k = 0; k < left->count; k++) {
@@ -228,13 +233,13 @@ static void drop_connected(const Sift *sift, int64_t row_run, int64_t run, Left 
 }
 
 /* Adds the pairs that are left to the output, as positions in the two sides. No branch depends on a single bit. */
-static void list_pairs(Sift *sift, int64_t row_run, int64_t run, const Left *left) {
+static void list_pairs(Sweep *state, int64_t row_run, int64_t run, const Left *left) {
     uint64_t bits[BJ_RUN * PLANE_WORDS + 1], real[PLANE_WORDS];
-    int32_t places[BJ_RUN * PLANE_WORDS + 1], *restrict ours = sift->left, *restrict theirs = sift->right;
-    int64_t words = 0, count = sift->count;
-    const int32_t *firsts = sift->firsts + row_run * BJ_RUN;
-    int diagonal = firsts[run_length(&sift->rows, row_run) - 1] > run * BJ_RUN;
-    for (int k = 0; k < PLANE_WORDS; k++) real[k] = first_lanes(run_length(&sift->columns, run) - 64 * k);
+    int32_t places[BJ_RUN * PLANE_WORDS + 1], *restrict ours = state->left, *restrict theirs = state->right;
+    int64_t words = 0, count = state->count;
+    const int32_t *firsts = state->firsts + row_run * BJ_RUN;
+    int diagonal = firsts[run_length(&state->rows, row_run) - 1] > run * BJ_RUN;
+    for (int k = 0; k < PLANE_WORDS; k++) real[k] = first_lanes(run_length(&state->columns, run) - 64 * k);
     for (int k = 0; k < left->count; k++) {
         UNROLL for (int word = 0; word < PLANE_WORDS; word++) {
             uint64_t alive = ~left->out[k][word] & real[word];
@@ -255,20 +260,20 @@ static void list_pairs(Sift *sift, int64_t row_run, int64_t run, const Left *lef
         }
         words = kept;
     }
-    sift->count = count;
+    state->count = count;
 }
 
 /* Keeps the listed pairs from `from` on whose codes are near and that are not connected, and names their points. */
-static __attribute__((noinline)) void check_codes(Sift *sift, int64_t from, int scattered) {
+static __attribute__((noinline)) void check_codes(Sweep *state, int64_t from, int scattered) {
     enum { BATCH = 512, AHEAD = 12 };
-    const Side rows = sift->rows, columns = sift->columns;
+    const Side rows = state->rows, columns = state->columns;
     const int8_t *a[BATCH + AHEAD + 4], *b[BATCH + AHEAD + 4];
-    int32_t dots[BATCH + 4], *ours = sift->left, *theirs = sift->right;
-    int64_t width = sift->code_width, kept = from, stop = sift->count;
-    if (sift->parents) {
-        for (int64_t at = stop = from; at < sift->count; at++) {
+    int32_t dots[BATCH + 4], *ours = state->left, *theirs = state->right;
+    int64_t width = state->code_width, kept = from, stop = state->count;
+    if (state->parents) {
+        for (int64_t at = stop = from; at < state->count; at++) {
             int32_t x = ours[stop] = ours[at], y = theirs[stop] = theirs[at];
-            stop += bj_root(sift->parents, rows.points[x]) != bj_root(sift->parents, columns.points[y]);
+            stop += bj_root(state->parents, rows.points[x]) != bj_root(state->parents, columns.points[y]);
         }
     }
     /* Short loops, with the verdicts in a mask, since in one loop each pair would wait for the verdict on the last. */
@@ -276,7 +281,8 @@ static __attribute__((noinline)) void check_codes(Sift *sift, int64_t from, int 
         int count = (int)MIN(BATCH, stop - start);
         for (int k = 0; k < count + AHEAD + 4; k++) {
             int64_t at = MIN(start + k, stop - 1);
-            a[k] = sift->codes + rows.points[ours[at]] * width, b[k] = sift->codes + columns.points[theirs[at]] * width;
+            a[k] = state->codes + rows.points[ours[at]] * width;
+            b[k] = state->codes + columns.points[theirs[at]] * width;
         }
         for (int k = 0; k < count; k += 4) {
             for (int64_t at = 0; scattered && at < width; at += 64) {
@@ -298,51 +304,51 @@ static __attribute__((noinline)) void check_codes(Sift *sift, int64_t from, int 
             }
         }
     }
-    sift->coded += stop - from;
-    sift->count = kept;
+    state->coded += stop - from;
+    state->count = kept;
 }
 
 /* The rule for the widest angle that a near pair of these two runs can have. NULL if their lengths allow none. */
-INLINE const int32_t *rule_for(const Sift *sift, RunBounds a, RunBounds b) {
-    double reach = (double)a.reach + b.reach;
+INLINE const int32_t *rule_for(const Sweep *state, RunBounds a, RunBounds b) {
+    double radius = (double)a.radius + b.radius;
     double gap = MAX(MAX((double)a.shortest - b.longest, (double)b.shortest - a.longest), 0);
-    if (gap > reach) return NULL;
-    double grade = ceil(BJ_GRADES * sqrt((reach * reach - gap * gap) / (2.0 * a.shortest * b.shortest)));
-    return sift->rules + 2 * (grade < BJ_GRADES ? (int)grade : BJ_GRADES);
+    if (gap > radius) return NULL;
+    double angle_bin = ceil(BJ_ANGLE_BINS * sqrt((radius * radius - gap * gap) / (2.0 * a.shortest * b.shortest)));
+    return state->rules + 2 * (angle_bin < BJ_ANGLE_BINS ? (int)angle_bin : BJ_ANGLE_BINS);
 }
 
 /* Goes on from (run, row_run) until the output is worth handing over, or its caller should look for Ctrl-C. */
-static void sift(Sift *sift) {
+static void find_candidates(Sweep *state) {
     Left left;
     int64_t checked = 0, patches = 0, work = 0, widened = -1;
-    sift->count = 0;
-    for (; sift->run * BJ_RUN < sift->columns.count; sift->run++, sift->row_run = sift->first_row_run) {
-        int64_t run = sift->run;
-        const uint64_t *planes = sift->planes + run * sift->plane_count * PLANE_WORDS;
-        for (; sift->row_run < sift->stop_row_run; sift->row_run++) {
-            int64_t row_run = sift->row_run;
-            if (sift->firsts[row_run * BJ_RUN] >= MIN((run + 1) * BJ_RUN, sift->columns.count)) break;
-            if (sift->count - checked >= 1024) {
-                check_codes(sift, checked, patches > 1);
-                checked = sift->count, patches = 0;
+    state->count = 0;
+    for (; state->run * BJ_RUN < state->columns.count; state->run++, state->row_run = state->first_row_run) {
+        int64_t run = state->run;
+        const uint64_t *planes = state->planes + run * state->plane_count * PLANE_WORDS;
+        for (; state->row_run < state->stop_row_run; state->row_run++) {
+            int64_t row_run = state->row_run;
+            if (state->firsts[row_run * BJ_RUN] >= MIN((run + 1) * BJ_RUN, state->columns.count)) break;
+            if (state->count - checked >= 1024) {
+                check_codes(state, checked, patches > 1);
+                checked = state->count, patches = 0;
             }
-            if (checked >= BJ_SIFT_BATCH || work > 1 << 17) goto done;
-            const int32_t *rule = rule_for(sift, sift->rows.bounds[row_run], sift->columns.bounds[run]);
+            if (checked >= BJ_SWEEP_BATCH || work > 1 << 17) goto done;
+            const int32_t *rule = rule_for(state, state->rows.bounds[row_run], state->columns.bounds[run]);
             if (!rule) continue;
             if (rule[0]) {
-                const uint16_t *picks = sift->picks + 4 * row_run * BJ_RUN;
-                sweep_by(rule, planes, picks, 4 * sift->rows.count, run_length(&sift->rows, row_run), &left);
+                const uint16_t *top_directions = state->top_directions + 4 * row_run * BJ_RUN;
+                sweep_by(rule, planes, top_directions, 4 * state->rows.count, run_length(&state->rows, row_run), &left);
             } else {
-                multiply(sift, row_run, run, &widened, &left);
+                multiply(state, row_run, run, &widened, &left);
             }
-            if (sift->parents) drop_connected(sift, row_run, run, &left);
-            int64_t before = sift->count;
-            list_pairs(sift, row_run, run, &left);
-            work += (rule[0] ? rule[0] : 4 * sift->code_width) + (sift->count - before) / 16, patches++;
+            if (state->parents) drop_connected(state, row_run, run, &left);
+            int64_t before = state->count;
+            list_pairs(state, row_run, run, &left);
+            work += (rule[0] ? rule[0] : 4 * state->code_width) + (state->count - before) / 16, patches++;
         }
     }
 done:
-    check_codes(sift, checked, 1);
+    check_codes(state, checked, 1);
 }
 
 #endif
