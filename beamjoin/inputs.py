@@ -16,7 +16,7 @@ from beamjoin.read.columns import fold, listed
 from beamjoin.read.description import described
 from beamjoin.read.options import names_of
 from beamjoin.read.source import ReadOptions, Source, open_source
-from beamjoin.read.suspicion import suspicions
+from beamjoin.read.warnings import warnings_of
 
 #: The released name of MetricSpec, which copies of the Beam YAML provider import from here.
 Nearness = MetricSpec
@@ -77,8 +77,8 @@ def open_inputs(
 
     layouts = [source.layout for source in sources]
     logging.getLogger("beamjoin").info("comparing %s", described(layouts, metric)["compared"])
-    doubts = [doubt for layout in layouts for doubt in layout.doubts]
-    for warning in dict.fromkeys(doubts or suspicions(layouts, metric)):
+    warnings = [warning for layout in layouts for warning in layout.warnings]
+    for warning in dict.fromkeys(warnings or warnings_of(layouts, metric)):
         progress.warn(warning)
     return sources, metric
 

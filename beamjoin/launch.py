@@ -15,7 +15,7 @@ from beamjoin import runner
 from beamjoin.jobs import Job
 from beamjoin.runtime import bulletins, site, workers
 from beamjoin.runtime.handover import Handover
-from beamjoin.storage import places
+from beamjoin.storage import locations
 
 #: An input up to this size has too few blocks to need relays, unless it is compressed unusually well.
 _SMALL_BYTES = 256 << 20
@@ -47,7 +47,7 @@ def run(job: Job, pipeline: beam.Pipeline, folder: str | None = None) -> dict[st
         raise
     finally:
         if folder is not None:
-            places.delete_staging(folder)
+            locations.delete_staging(folder)
     return collected.value[0] if collected.value else None
 
 
@@ -55,8 +55,8 @@ def scratch_folder(job: Job, pipeline: beam.Pipeline) -> str | None:
     """In Beam's temp_location, or else beside an output, which every worker has to reach anyway."""
     if site.in_process(pipeline):
         return None
-    outputs = [places.resolve(path) for path in job.outputs.paths()]
-    beside = [os.path.dirname(place) for place in outputs if not places.is_stream(place)]
+    outputs = [locations.resolve(path) for path in job.outputs.paths()]
+    beside = [os.path.dirname(location) for location in outputs if not locations.is_stream(location)]
     return site.new_folder(site.temp_location(pipeline) or next(iter(beside), None))
 
 

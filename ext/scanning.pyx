@@ -87,7 +87,7 @@ def count_lines(bytes data not None):
     return count
 
 
-def line_spans(bytes data not None):
+def line_offsets(bytes data not None):
     cdef Text text = data
     cdef int64_t size = len(data), count = count_lines(data)
     starts, stops = np.zeros(count + 2, np.int64), np.full(count + 1, size, np.int64)

@@ -14,12 +14,14 @@ from beamjoin import launch
 from beamjoin.cli.display import Display
 from beamjoin.jobs import Job
 from beamjoin.runtime import site
-from beamjoin.storage import access, places
+from beamjoin.storage import access, locations
 
 
 def run_elsewhere(job: Job, pipeline: beam.Pipeline, display: Display) -> dict[str, Any] | None:
-    """Run on workers in other processes. What is meant for this terminal comes back through temporary files."""
-    folder = f"{places.resolve(site.temp_location(pipeline) or tempfile.gettempdir())}/beamjoin-{places.new_token()}"
+    """FileGroup on workers in other processes. What is meant for this terminal comes back through temporary files."""
+    folder = (
+        f"{locations.resolve(site.temp_location(pipeline) or tempfile.gettempdir())}/beamjoin-{locations.new_token()}"
+    )
     # Chosen first, since this machine's temporary folder may be one that the workers do not share.
     scratch = launch.scratch_folder(job, pipeline)
     printing = job.outputs.result == "-"
@@ -30,14 +32,14 @@ def run_elsewhere(job: Job, pipeline: beam.Pipeline, display: Display) -> dict[s
         launch.run(job, pipeline, scratch)
         display.stop()
         if printing:
-            if not places.exists(printed):
+            if not locations.exists(printed):
                 raise out_of_reach("the result")
             (file,) = access.list_files(printed, printed, False)
-            with access.opened(file) as rows, places.streaming(places.STANDARD_OUTPUT) as out:
-                shutil.copyfileobj(rows, out, access.PIECE_BYTES)
-        return json.loads(places.read(stats)) if places.exists(stats) else None
+            with access.opened(file) as rows, locations.streaming(locations.STANDARD_OUTPUT) as out:
+                shutil.copyfileobj(rows, out, access.BATCH_BYTES)
+        return json.loads(locations.read(stats)) if locations.exists(stats) else None
     finally:
-        places.delete_staging(folder)
+        locations.delete_staging(folder)
 
 
 def out_of_reach(what: str) -> OSError:

@@ -27,7 +27,7 @@ from beamjoin.core.tally import check_counts
 from beamjoin.groups.audited import AuditedDuplicates
 from beamjoin.groups.desk import Desk
 from beamjoin.groups.ids import Ids
-from beamjoin.groups.keep import Cells, Keep
+from beamjoin.groups.keep import Keep, RankColumn
 from beamjoin.groups.post import Post
 from beamjoin.kernels import buckets
 from beamjoin.metrics import Metric
@@ -139,7 +139,7 @@ def _count(side: int, desk: Desk, block: Block) -> None:
 
 
 def _read_ranks(keep: Keep, desk: Desk, placed: tuple[int, pa.Table]) -> None:
-    cells = Cells.of(placed[1].column(0), str(keep.column))
+    cells = RankColumn.of(placed[1].column(0), str(keep.column))
     desk.census.count(text_ranks=cells.numbers is None, filled=cells.filled, like_numbers=cells.like_numbers)
     desk.leave("ranks", int(placed[0]), cells)
 

@@ -65,7 +65,7 @@ def every_row(block: Block) -> tuple[int, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Parcel):
+class RankColumn(Parcel):
     """A block's part of the column of max or min, as ranks of either sort. Blanks are null.
 
     Attributes:
@@ -79,7 +79,7 @@ class Cells(Parcel):
     like_numbers: int
 
     @staticmethod
-    def of(column: pa.ChunkedArray, name: str) -> Cells:
+    def of(column: pa.ChunkedArray, name: str) -> RankColumn:
         import pyarrow.compute as pc
 
         cells = arrow.stored(column)
@@ -94,8 +94,8 @@ class Cells(Parcel):
         filled = arrow.present(tidy) & (np.diff(arrow.byte_parts(tidy)[0]) > 0)
         text, tidy = (arrow.binaries(*arrow.byte_parts(own), filled) for own in (text, tidy))
         if (_matches(tidy, _NUMBER) == filled).all():
-            return Cells(text, _sortable(tidy.view(pa.large_string())), int(filled.sum()), int(filled.sum()))
-        return Cells(text, None, int(filled.sum()), int(_matches(tidy, _LIKE_A_NUMBER).sum()))
+            return RankColumn(text, _sortable(tidy.view(pa.large_string())), int(filled.sum()), int(filled.sum()))
+        return RankColumn(text, None, int(filled.sum()), int(_matches(tidy, _LIKE_A_NUMBER).sum()))
 
 
 def _matches(cells: pa.Array, pattern: str) -> np.ndarray:

@@ -22,7 +22,7 @@ from beamjoin.groups.desk import Addresses, Desk, mail_of, sorted_out
 from beamjoin.runtime import steps
 from beamjoin.runtime.common import combined
 from beamjoin.runtime.site import in_process, is_local, site_of
-from beamjoin.storage import places
+from beamjoin.storage import locations
 
 _CENSUS = "census"
 _BLOCKS_IN_A_DISTRICT = 12
@@ -36,7 +36,7 @@ class Post:
         #: Whether the input may be too large for one worker to hear from every step.
         self.is_large = site_of(pipeline).relays
         folder = site_of(pipeline).folder
-        are_handles = in_process(pipeline) or (folder is not None and places.is_local(folder))
+        are_handles = in_process(pipeline) or (folder is not None and locations.is_local(folder))
         self._together = (_BLOCKS_IN_A_DISTRICT if are_handles else 1) if self.is_large else 0
         self._censuses: list[beam.PCollection] = []
 

@@ -55,7 +55,7 @@ def removals(
     walk, everyone = _Walk(metric, points, components, seed, threads), np.arange(len(points), dtype=np.int32)
     undecided, front_size = walk.drop_for(everyone[old], everyone[~old]), _FEW
     while len(undecided) and not only_against:
-        in_front = _places(components[undecided])[0] < front_size
+        in_front = _positions(components[undecided])[0] < front_size
         undecided = walk.drop_for(walk.settle(undecided[in_front]), undecided[~in_front])
         front_size *= 4
     return _stacked(walk.decided)
@@ -84,10 +84,10 @@ class _Walk:
                 return self._left_of(rows)
             except _Crowded:
                 self._is_crowded = True
-        places, sizes = _places(self._components[rows])
+        positions, sizes = _positions(self._components[rows])
         if sizes.max(initial=0) <= self._run:
             return self._one_by_one(rows)
-        runs, survivors = places // max(-(-sizes.max() // _RUNS), self._run), rows[:0]
+        runs, survivors = positions // max(-(-sizes.max() // _RUNS), self._run), rows[:0]
         for run in range(runs.max() + 1):
             found = self.settle(self.drop_for(survivors, rows[runs == run]))
             survivors = np.sort(np.concatenate([survivors, found]), kind="stable")
@@ -99,7 +99,7 @@ class _Walk:
             try:
                 self._drop(self._across(survivors, rows))
             except _Crowded:
-                early = _places(self._components[survivors])[0] < _FEW
+                early = _positions(self._components[survivors])[0] < _FEW
                 self._drop(self._across(survivors[early], rows, crowds=False))
                 self._drop(self._by_halving(survivors[~early], self._left_of(rows)))
         return self._left_of(rows)
@@ -113,8 +113,8 @@ class _Walk:
             if own[0] == own[-1]:
                 earlier, later = np.full(len(own) - 1, undecided[0]), undecided[1:]
             else:
-                places = _places(own)[0]
-                earlier, later = undecided[np.arange(len(own)) - places][places > 0], undecided[places > 0]
+                positions = _positions(own)[0]
+                earlier, later = undecided[np.arange(len(own)) - positions][positions > 0], undecided[positions > 0]
             if not len(later):
                 break
             scores = np.asarray(self._metric.scores(self._points, earlier, later), np.float64)
@@ -177,8 +177,8 @@ class _Walk:
         return rows[self._dropped[rows] == 0]
 
 
-def _places(components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's place in its component, and the components' sizes."""
+def _positions(components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's position in its component, and the components' sizes."""
     starts = run_starts(components)
     sizes = np.diff(starts, append=len(components))
     return np.arange(len(components)) - np.repeat(starts, sizes), sizes

@@ -76,7 +76,7 @@ class Command(ABC):
         return [inputs.read[name] for name, source in zip(SIDES, self.sources, strict=False) if source.id_column]
 
 
-class Plan(Command):
+class PlanCommand(Command):
     counted_as = "rows"
 
     def schema(self) -> pa.Schema:
@@ -89,7 +89,7 @@ class Plan(Command):
         return []
 
 
-class Join(Command):
+class JoinCommand(Command):
     @property
     def counted_as(self) -> str:
         return "result_rows" if self.matching.is_on else "pairs"
@@ -115,7 +115,7 @@ class Join(Command):
         return found | {"result": found["pairs"]}
 
 
-class Cluster(Command):
+class ClusterCommand(Command):
     counted_as = "rows"
 
     @cached_property
@@ -136,7 +136,7 @@ class Cluster(Command):
         return [found["ids"]] if self.sources[0].id_column else []
 
 
-class Dedup(Command):
+class DedupCommand(Command):
     """Also gives "verdicts", which list the removed rows."""
 
     gives_own_rows = True
@@ -170,7 +170,12 @@ class Dedup(Command):
         return column
 
 
-COMMANDS: dict[str, type[Command]] = {"plan": Plan, "join": Join, "cluster": Cluster, "dedup": Dedup}
+COMMANDS: dict[str, type[Command]] = {
+    "plan": PlanCommand,
+    "join": JoinCommand,
+    "cluster": ClusterCommand,
+    "dedup": DedupCommand,
+}
 
 
 def _pair_table(pairs: PairBlock, score_name: str) -> tuple[Any, Any]:

@@ -23,8 +23,8 @@ from beamjoin.read.source import BAD_ROWS_SCHEMA, Source
 from beamjoin.runtime import site, workers
 from beamjoin.runtime.handover import Handover
 from beamjoin.settings import Settings
-from beamjoin.storage import places
-from beamjoin.transforms.read import ReadBlocks, add_tallies
+from beamjoin.storage import locations
+from beamjoin.transforms.read import ReadBlocks, add_all_row_counts
 from beamjoin.transforms.write import WriteTables, WriteText
 from beamjoin.write.target import Target, discard
 
@@ -49,7 +49,7 @@ class Job:
         """Add every step to the pipeline. Returns the stats, a singleton."""
         outputs, here = self.outputs, site.in_process(pipeline)
         self.settings = workers.resolve(self.settings, pipeline)
-        if not here and (streams := [path for path in outputs.paths() if places.is_stream(places.resolve(path))]):
+        if not here and (streams := [path for path in outputs.paths() if locations.is_stream(locations.resolve(path))]):
             name = "standard output" if streams[0] == "-" else streams[0]
             raise InputError(f"workers in other processes cannot write to {name}; name a file that they can reach")
         result = self._open(outputs.result, self.result_schema(), self._command.gives_own_rows)
@@ -144,7 +144,7 @@ def _rows_read(_impulse: bytes, tallies: Any) -> dict[str, Any]:
 def _completed(
     stats: dict[str, Any], description: dict[str, Any], tallies: Any, _checked: Any = None
 ) -> dict[str, Any]:
-    return add_tallies(stats, tallies) | description
+    return add_all_row_counts(stats, tallies) | description
 
 
 def _collect(element: Any, into: Handover) -> None:

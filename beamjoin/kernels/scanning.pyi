@@ -3,7 +3,7 @@ import numpy as np
 def count_lines(data: bytes) -> int:
     """The line ends in some bytes: LF, CR LF, or CR alone."""
 
-def line_spans(data: bytes) -> tuple[np.ndarray, np.ndarray]:
+def line_offsets(data: bytes) -> tuple[np.ndarray, np.ndarray]:
     """Where each line starts, and where it stops before its line end."""
 
 def copy_lines(data: bytes, starts: np.ndarray, stops: np.ndarray, feeds: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """Buckets into tiles, as in Hu, Tao and Yi's equi-join: a heavy bucket becomes a grid, and light ones share a tile.
 
 Each role of a heavy bucket is cut into stripes. Each two stripes whose roles meet make one tile. A point's stripe is a
-hash of its row. Where a role outgrows one stripe's bytes, chance could break the cap, so there it is the point's place
-among the role's bytes in the order of the rows. Neither depends on the blocks or on when they arrive.
+hash of its row. Where a role outgrows one stripe's bytes, chance could break the cap, so there it is the point's
+membership among the role's bytes in the order of the rows. Neither depends on the blocks or on when they arrive.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from beamjoin.lsh import roles
 LIGHT_FILL = 1.25
 #: A stripe holds at most this share of the cap, and one point more. A tile holds two.
 STRIPE_SHARE = 0.45
-#: What a point takes in a tile beside its values: its row number, its place and a short id.
+#: What a point takes in a tile beside its values: its row number, its membership and a short id.
 POINT_OVERHEAD = 32
 #: With so many stripes or more, a stripe's own pairs are joined in its tile with the next stripe, which saves a copy.
 _LEAST_FOLDED = 3
@@ -99,14 +99,14 @@ def first_tiles(counts: np.ndarray, sizes: np.ndarray, stripes: np.ndarray, side
     return tiles
 
 
-def grid_places(
+def grid_memberships(
     role: np.ndarray, stripe: np.ndarray, stripes: np.ndarray, grid: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every place of some keys in their grids: the key's position, the tile within the grid, and the role there.
+    """Every membership of some keys in their grids: the key's position, the tile within the grid, and the role there.
 
     A tile between two stripes calls one left and the other right, so that no stripe is joined with itself twice.
     """
-    places, starts = [(np.empty(0, np.int64),) * 3], grid_starts(stripes.astype(np.int64))
+    memberships, starts = [(np.empty(0, np.int64),) * 3], grid_starts(stripes.astype(np.int64))
     for meeting, (one, other) in enumerate(roles.MEETINGS):
         for ours, theirs in {(one, other), (other, one)}:
             keys = np.flatnonzero(role == ours)
@@ -120,8 +120,8 @@ def grid_places(
                 row, column = (own, facing) if ours == one else (facing, own)
                 tile = row * stripes[grid[key], other] + column
                 acting = np.full(len(key), roles.LEFT_ACTIVE if ours == one else roles.RIGHT_ACTIVE)
-            places.append((key, starts[grid[key], meeting] + tile, acting))
-    key, tile, acting = map(np.concatenate, zip(*places, strict=True))
+            memberships.append((key, starts[grid[key], meeting] + tile, acting))
+    key, tile, acting = map(np.concatenate, zip(*memberships, strict=True))
     return key, tile, acting
 
 

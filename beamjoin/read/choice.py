@@ -22,13 +22,13 @@ _ROWS = 100
 
 
 def default_columns(
-    names: Names, columns: Sequence[Values], passed: Collection[int], kinds: Kinds, doubts: list[str]
+    names: Names, columns: Sequence[Values], passed: Collection[int], kinds: Kinds, warnings: list[str]
 ) -> list[int]:
     """The one column that the metric could compare, or all of a matrix whose columns are only numbered.
 
     Args:
         passed: The columns that have another use, such as the id's.
-        doubts: Gets the warnings.
+        warnings: Gets the warnings.
     """
     others = _candidates(names, passed)
     are_numbered = all(names.names[index] in (str(index), str(number)) for number, index in enumerate(others))
@@ -36,7 +36,7 @@ def default_columns(
         return others
     fitting = [index for index in others if fits(columns[index], kinds)]
     if len(fitting) == 1 and (kinds is None or "text" in kinds):
-        _check_passed_over(names, columns, fitting[0], others, doubts)
+        _check_passed_over(names, columns, fitting[0], others, warnings)
     if not fitting:
         filled = [index for index in others if form_of(columns[index]) != "nothing"] or others
         fitting = filled if len(filled) == 1 else [index for index in filled if _could_fit(columns[index], kinds)]
@@ -103,7 +103,7 @@ def _fields(name: str, values: Values) -> list[str]:
 
 
 def _check_passed_over(
-    names: Names, columns: Sequence[Values], chosen: int, others: Sequence[int], doubts: list[str]
+    names: Names, columns: Sequence[Values], chosen: int, others: Sequence[int], warnings: list[str]
 ) -> None:
     """Ask if the one column that fits has less text than one that does not, as a chat's system prompt has."""
     rivals = [index for index in others if index != chosen and _could_fit(columns[index], None)]
@@ -117,7 +117,7 @@ def _check_passed_over(
         return
     choices = " or ".join(f"--column {each}" for each in [*_fields(rival_name, columns[rival])[:1], rival_name])
     if fold(name) in _NAMES_OF_TEXT or fits(columns[chosen], ("vector",)):
-        doubts.append(f"the column {rival_name!r} holds more text than {name!r}; to compare it pass {choices}")
+        warnings.append(f"the column {rival_name!r} holds more text than {name!r}; to compare it pass {choices}")
         return
     raise InputError(
         f"{names.shown} could be compared by {name!r}, but {rival_name!r} holds more text: "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beamjoin.read.chunk import Batch, Members, Rows
+from beamjoin.read.batches import Members, RawBatch, Rows
 from beamjoin.read.layout import Layout
 from beamjoin.values import arrow
 from beamjoin.values.arrow import Faults, blame
@@ -17,9 +17,9 @@ from beamjoin.values.convert import number_lists
 from beamjoin.values.labels import labels
 
 
-def gathered(batches: Iterable[Batch], layout: Layout) -> Iterator[Batch]:
+def gathered(batches: Iterable[RawBatch], layout: Layout) -> Iterator[RawBatch]:
     """From all batches of an input, in order. Each new batch has whole curves, wherever those were cut."""
-    held: list[_Run] = []
+    held: list[_CurveRows] = []
     last_id = None
     for batch in batches:
         ids = layout.ids(batch.read(layout).columns, {})
@@ -28,15 +28,15 @@ def gathered(batches: Iterable[Batch], layout: Layout) -> Iterator[Batch]:
             continue
         starts = _starts(ids)
         if len(starts) > 1:
-            yield _Curves([*held, _Run(batch, 0, int(starts[-1]))])
+            yield _CurvesBatch([*held, _CurveRows(batch, 0, int(starts[-1]))])
             held = []
         elif held and ids[0] != last_id:
-            yield _Curves(held)
+            yield _CurvesBatch(held)
             held = []
-        held.append(_Run(batch, int(starts[-1]), len(ids)))
+        held.append(_CurveRows(batch, int(starts[-1]), len(ids)))
         last_id = ids[-1]
     if held:
-        yield _Curves(held)
+        yield _CurvesBatch(held)
 
 
 def _starts(ids: pa.Array) -> np.ndarray:
@@ -49,17 +49,17 @@ def _starts(ids: pa.Array) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Run:
+class _CurveRows:
     """Consecutive points of one batch."""
 
-    batch: Batch
+    batch: RawBatch
     start: int
     stop: int
 
 
 @dataclass(frozen=True)
-class _Curves:
-    runs: Sequence[_Run]
+class _CurvesBatch:
+    runs: Sequence[_CurveRows]
 
     def read(self, layout: Layout) -> Rows:
         read = [run.batch.read(layout) for run in self.runs]
@@ -69,7 +69,7 @@ class _Curves:
         for run, rows, edge in zip(self.runs, read, edges.tolist(), strict=False):
             parts.append([column[run.start : run.stop] for column in _columns(rows, layout)])
             unfit |= {edge + row - run.start: why for row, why in rows.faults.items() if run.start <= row < run.stop}
-        points, *blocks, ids = (pa.concat_arrays(column) for column in zip(*parts, strict=True))
+        points, *block_on, ids = (pa.concat_arrays(column) for column in zip(*parts, strict=True))
         starts = _starts(ids)
         offsets, firsts = np.append(starts, len(ids)), arrow.from_numpy(starts)
 
@@ -80,20 +80,20 @@ class _Curves:
             curve = int(np.searchsorted(starts, point, side="right")) - 1
             faults[curve], named[curve] = cause, point
 
-        def locate(point: int) -> tuple[Rows, int]:
+        def find(point: int) -> tuple[Rows, int]:
             index = int(np.searchsorted(edges, point, side="right")) - 1
             return read[index], int(point - edges[index] + self.runs[index].start)
 
-        def place(curve: int) -> tuple[str, int]:
-            rows, row = locate(named[curve])
-            return rows.place(row)
+        def locate(curve: int) -> tuple[str, int]:
+            rows, row = find(named[curve])
+            return rows.locate(row)
 
         def text(curve: int) -> str:
-            found = (rows.text(row) for rows, row in map(locate, range(offsets[curve], offsets[curve + 1])))
+            found = (rows.text(row) for rows, row in map(find, range(offsets[curve], offsets[curve + 1])))
             return "\n".join(each if isinstance(each, str) else each.decode(errors="replace") for each in found)
 
-        result = Rows([], place, text, faults, unit=read[0].unit)
-        result.values, result.blocks = arrow.lists(offsets, points), [each.take(firsts) for each in blocks]
+        result = Rows([], locate, text, faults, unit=read[0].unit)
+        result.values, result.block_on = arrow.lists(offsets, points), [each.take(firsts) for each in block_on]
         result.ids = ids.take(firsts)
         if read[0].table is not None:
             table = pa.concat_tables(self._own([rows.table for rows in read]))
@@ -113,4 +113,4 @@ def _columns(rows: Rows, layout: Layout) -> list[pa.Array]:
     )
     blame(rows.faults, np.flatnonzero(~filled), "a point is missing")
     points = arrow.lists(offsets, arrow.from_numpy(numbers.astype(np.float64)), filled)
-    return [points, *(labels(each, rows.faults) for each in layout.block_values(rows.columns)), ids]
+    return [points, *(labels(each, rows.faults) for each in layout.block_on_values(rows.columns)), ids]

@@ -73,7 +73,7 @@ def decide(previews: Iterable[Preview], options: ReadOptions, kinds: Kinds) -> t
     return replace(layout, shows_no_value=True), pa.schema([(name, pa.string()) for name in names])
 
 
-class _Table:
+class _PreviewColumns:
     """A preview whose columns can be asked for by name."""
 
     def __init__(self, preview: Preview) -> None:
@@ -107,12 +107,12 @@ class _Table:
 
 
 def _decide(preview: Preview, options: ReadOptions, wanted: Sequence[str], kinds: Kinds) -> Layout:
-    table, doubts = _Table(preview), list[str]()
+    table, warnings = _PreviewColumns(preview), list[str]()
     names = table.names
     id_name = options.curve_by or options.id_column or (None if names.find("id") is None else "id")
     id_field = None if id_name is None else table.field(id_name)
-    blocks = [table.described(table.field(name)) for name in options.block_on]
-    used = [each.column for each in (id_field, *blocks) if each is not None and not each.path]
+    block_on = [table.described(table.field(name)) for name in options.block_on]
+    used = [each.column for each in (id_field, *block_on) if each is not None and not each.path]
     passed = {names.require(name) for name in (*used, *preview.aside)}
     if options.curve_by and (index := names.find("id")) is not None:
         passed.add(index)
@@ -124,32 +124,35 @@ def _decide(preview: Preview, options: ReadOptions, wanted: Sequence[str], kinds
         compared = [Field(names.names[index]) for index in default_coordinates(names, preview.columns, passed)]
     else:
         compared = [
-            Field(names.names[index]) for index in default_columns(names, preview.columns, passed, kinds, doubts)
+            Field(names.names[index]) for index in default_columns(names, preview.columns, passed, kinds, warnings)
         ]
         patterns = ["*"] if len(compared) > 1 else []
 
-    layout = Layout(options, tuple(compared), None, pa.int64(), "text", tuple(blocks), patterns=tuple(patterns))
-    place = f"{preview.shown}, column {listed(layout.columns)}"
+    layout = Layout(options, tuple(compared), None, pa.int64(), "text", tuple(block_on), patterns=tuple(patterns))
+    where = f"{preview.shown}, column {listed(layout.columns)}"
     try:
         layout = _with_reading(layout, table, kinds)
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{where}: {error}") from None
     if id_field is not None and (options.curve_by or not options.row_ids):
         layout = _with_ids(layout, table, id_field)
     is_confirmed = any(names.find(name) is not None for name in options.named)
     header = tuple(names.names[:20]) if preview.has_header and not is_confirmed else ()
     if header and len(compared) == 1 and _recurs(compared[0].column.strip(), table.values(compared[0])):
-        doubts.append(f"its first row, {listed(header)}, is taken for the header; if it is data, pass --no-header")
-    doubts = [*(f"{preview.shown}: {doubt}" for doubt in doubts), *(f"{place}: {doubt}" for doubt in layout.doubts)]
+        warnings.append(f"its first row, {listed(header)}, is taken for the header; if it is data, pass --no-header")
+    warnings = [
+        *(f"{preview.shown}: {warning}" for warning in warnings),
+        *(f"{where}: {warning}" for warning in layout.warnings),
+    ]
     folded = frozenset(fold(names.names[index]) for index in passed)
-    return replace(layout, passed=folded, header=header, doubts=tuple(doubts))
+    return replace(layout, passed=folded, header=header, warnings=tuple(warnings))
 
 
 def _recurs(name: str, values: Values) -> bool:
     return not name.isdigit() and form_of(values) == "text" and name in texts_of(values)
 
 
-def _with_reading(layout: Layout, table: _Table, kinds: Kinds) -> Layout:
+def _with_reading(layout: Layout, table: _PreviewColumns, kinds: Kinds) -> Layout:
     """The layout with its kind, and with all that it takes to read the compared values as that."""
     options, preview = layout.options, table.preview
     parts = [table.values(each) for each in layout.compared]
@@ -179,12 +182,12 @@ def _with_reading(layout: Layout, table: _Table, kinds: Kinds) -> Layout:
     decimal = options.decimal or (decimal_of(parts) if joins_numbers else None)
     layout = replace(layout, compared=tuple(compared), decimal=decimal)
     columns = [table.column(table.names.require(each.column)) for each in compared]
-    sample, doubt = layout.combine(columns, {}), None
+    sample, warning = layout.combine(columns, {}), None
     if kind == "bits":
-        notation, doubt = bits.notation_of(sample, options.keeps_bytes)
+        notation, warning = bits.notation_of(sample, options.keeps_bytes)
         layout, sample = replace(layout, notation=notation), bits.rewritten(sample, notation, {})
         layout = replace(layout, bit_count=bit_count_of(sample))
-    layout = replace(layout, sample=sample, doubts=tuple(filter(None, (reading.doubt, doubt))))
+    layout = replace(layout, sample=sample, warnings=tuple(filter(None, (reading.warning, warning))))
 
     if kind in ("text", "set"):
         return replace(layout, shows_no_value=not len(sample) or not set(forms) - {"nothing", "empty lists"})
@@ -226,14 +229,14 @@ def _of_several(
             return Reading("bits"), True
         if len(parts) >= 4 and not layout.options.means_text and traits.are_counts:
             raise InputError("these look like counts: pass --metric cosine, l2 or l1 for vectors, or --kind text")
-        doubt = "its numbers are compared as words; pass --metric cosine, l2 or l1 for vectors"
-        return Reading("text", None if layout.options.means_text else doubt), False
+        warning = "its numbers are compared as words; pass --metric cosine, l2 or l1 for vectors"
+        return Reading("text", None if layout.options.means_text else warning), False
     if kinds == ("curve",) and len(parts) <= 3 and layout.options.kind is None:
         raise InputError(f"{CURVE_BY}; if each row is a curve of {len(parts)} numbers, pass --kind curve")
     return Reading(next(kind for kind in kinds if kind != "set")), True
 
 
-def _with_ids(layout: Layout, table: _Table, field: Field) -> Layout:
+def _with_ids(layout: Layout, table: _PreviewColumns, field: Field) -> Layout:
     if not field.path:
         kind = table.preview.schema.field(table.names.require(field.column)).type
     elif isinstance(values := table.values(field), np.ndarray):

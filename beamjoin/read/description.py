@@ -19,8 +19,8 @@ def described(layouts: Sequence[Layout], metric: Metric) -> dict[str, Any]:
     what = _columns(left.columns) + ("" if right.columns == left.columns else f" with {_columns(right.columns)}")
     kinds = " and ".join(dict.fromkeys(_kind(each) for each in layouts if not each.shows_no_value)) or _kind(telling)
     words = f"{what}, as {kinds}, by {metric.name}"
-    if left.blocks:
-        words += f", within each {quoted([each.name for each in left.blocks])}"
+    if left.block_on:
+        words += f", within each {quoted([each.name for each in left.block_on])}"
     figures: dict[str, Any] = {"compared": words, "columns": list(left.columns), "kind": telling.kind}
     if len(layouts) > 1:
         figures["right_columns"] = list(right.columns)

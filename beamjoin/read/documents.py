@@ -13,14 +13,14 @@ import pyarrow as pa
 from beamjoin.core.points import Kind
 from beamjoin.errors import InputError
 from beamjoin.read import encoding, file_rows
-from beamjoin.read.chunk import Batch, Rows, conform
+from beamjoin.read.batches import RawBatch, Rows, conform
 from beamjoin.read.columns import Names, listed
 from beamjoin.read.decision import decide
 from beamjoin.read.layout import Layout, Preview
 from beamjoin.read.options import ReadOptions
 from beamjoin.read.reader import Reader
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow, limits
 from beamjoin.values.arrow import Faults, Values
 from beamjoin.values.cells import parse_cell
@@ -28,8 +28,8 @@ from beamjoin.values.numbers import UnfitError, guess_decimal, looks_like_number
 from beamjoin.values.objects import boxed
 
 _SCHEMA = pa.schema([("id", pa.large_string()), ("text", pa.large_string())])
-_FILES_PER_PIECE = 1000
-# A stream that unpacks to far more than this is rare, and costs only a larger piece.
+_FILES_PER_BATCH = 1000
+# A stream that unpacks to far more than this is rare, and costs only a larger batch.
 _COMPRESSION_RATIO = 8
 
 
@@ -51,24 +51,24 @@ class DocumentsReader(Reader):
         ids, _, values = _read([file], self.options, {})
         yield Preview(file.shown, _SCHEMA, [ids, values], is_free_text=True)
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
-        return self.batches_of([span], layout)
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
+        return self.batches_of([file_range], layout)
 
-    def batches_of(self, spans: Sequence[Span], layout: Layout) -> Iterator[Batch]:
+    def batches_of(self, file_ranges: Sequence[FileRange], layout: Layout) -> Iterator[RawBatch]:
         held: list[File] = []
         size = 0
-        for file, _, _ in spans:
+        for file, _, _ in file_ranges:
             held.append(file)
             size += file.size * (_COMPRESSION_RATIO if file.name.endswith(access.COMPRESSED_EXTENSIONS) else 1)
-            if size >= access.PIECE_BYTES or len(held) == _FILES_PER_PIECE:
-                yield _Documents(held)
+            if size >= access.BATCH_BYTES or len(held) == _FILES_PER_BATCH:
+                yield _DocumentsBatch(held)
                 held, size = [], 0
         if held:
-            yield _Documents(held)
+            yield _DocumentsBatch(held)
 
 
 @dataclass(frozen=True)
-class _Documents:
+class _DocumentsBatch:
     files: list[File]
 
     def read(self, layout: Layout) -> Rows:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from beamjoin.read.chunk import Rows
+from beamjoin.read.batches import Rows
 from beamjoin.read.layout import Layout
 from beamjoin.storage.access import File, readable
 from beamjoin.values import arrow

@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 
 from beamjoin.errors import InputError
-from beamjoin.read.chunk import Batch, Rows, conform, converted
+from beamjoin.read.batches import RawBatch, Rows, conform, converted
 from beamjoin.read.columns import Names, fold
 from beamjoin.read.layout import Layout, Preview
-from beamjoin.storage.access import File, Span, readable
+from beamjoin.storage.access import File, FileRange, readable
 from beamjoin.values import arrow
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -82,15 +82,18 @@ class Folders:
         )
 
     def batches(
-        self, batches_of: Callable[[Sequence[Span], Layout], Iterator[Batch]], spans: Sequence[Span], layout: Layout
-    ) -> Iterator[Batch]:
+        self,
+        batches_of: Callable[[Sequence[FileRange], Layout], Iterator[RawBatch]],
+        file_ranges: Sequence[FileRange],
+        layout: Layout,
+    ) -> Iterator[RawBatch]:
         """A reader's batches, with the columns of their folders."""
         if not self.fields:
-            yield from batches_of(spans, layout)
+            yield from batches_of(file_ranges, layout)
             return
         if not (inner := layout.without(self.outside)).compared:
             raise InputError("a folder's name gives all its rows one value; compare a column of the files with it")
-        for _, group in itertools.groupby(spans, lambda span: _folder_of(span.file)):
+        for _, group in itertools.groupby(file_ranges, lambda file_range: _folder_of(file_range.file)):
             own = list(group)
             for batch in batches_of(own, inner):
                 yield InFolder(batch, self, self._cells(own[0].file), own[0].file.shown)
@@ -120,8 +123,8 @@ class InFolder:
     shown: str
 
     @property
-    def slab(self) -> Any:
-        return getattr(self.batch, "slab", None)
+    def text_batch(self) -> Any:
+        return getattr(self.batch, "text_batch", None)
 
     def read(self, layout: Layout) -> Rows:
         rows = self.batch.read(layout.without(self.folders.outside))

@@ -27,7 +27,7 @@ VALUE = "value"
 
 
 @dataclass(frozen=True)
-class Frame:
+class InputFrame:
     """Named columns.
 
     Attributes:
@@ -39,10 +39,10 @@ class Frame:
     columns: list[Values]
     aside: frozenset[str] = frozenset()
     schema: pa.Schema | None = None
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
-def frame_of(data: Any, options: ReadOptions) -> Frame:
+def frame_of(data: Any, options: ReadOptions) -> InputFrame:
     """A table's columns, or one column called `VALUE`. Nothing is copied that need not be."""
     if _is_a(data, "datasets", "DatasetDict") or _is_a(data, "datasets", "IterableDatasetDict"):
         raise InputError(f"{SHOWN} has the splits {', '.join(data)}; pass one, as in data[{next(iter(data), '')!r}]")
@@ -60,7 +60,7 @@ def frame_of(data: Any, options: ReadOptions) -> Frame:
     if isinstance(data, pa.RecordBatchReader):
         data = data.read_all()
     if isinstance(data, pa.Table | pa.RecordBatch):
-        return Frame(data.schema.names, list(data.columns), schema=data.schema)
+        return InputFrame(data.schema.names, list(data.columns), schema=data.schema)
     if isinstance(data, Mapping):
         return _of_mapping(data, options)
     if type(data).__module__.startswith("pyspark.") and not hasattr(data, "__arrow_c_stream__"):
@@ -72,8 +72,8 @@ def frame_of(data: Any, options: ReadOptions) -> Frame:
             return _of_records(data)
     column = _column(data)
     if not isinstance(column, np.ndarray) and pa.types.is_struct(column.type) and form_of(column) != "sparse vectors":
-        return Frame(column.type.names, list(column.flatten()))
-    return Frame([VALUE], [column])
+        return InputFrame(column.type.names, list(column.flatten()))
+    return InputFrame([VALUE], [column])
 
 
 def _is_a(data: object, library: str, name: str) -> bool:
@@ -86,16 +86,18 @@ def _is_plain_iterable(data: object) -> bool:
     return isinstance(data, Iterable) and not is_unordered and not is_array
 
 
-def _of_columns(columns: Mapping[Any, Any]) -> Frame:
-    return Frame([str(name) for name in columns], [_column(column, repr(name)) for name, column in columns.items()])
+def _of_columns(columns: Mapping[Any, Any]) -> InputFrame:
+    return InputFrame(
+        [str(name) for name in columns], [_column(column, repr(name)) for name, column in columns.items()]
+    )
 
 
-def _of_records(rows: Any) -> Frame:
+def _of_records(rows: Any) -> InputFrame:
     keys = dict.fromkeys(key for row in rows for key in row)
     return _of_columns({key: [row.get(key) for row in rows] for key in keys})
 
 
-def _of_pandas(data: Any) -> Frame:
+def _of_pandas(data: Any) -> InputFrame:
     """An index is kept, unless it only numbers the rows or repeats a column."""
     names, columns = [str(name) for name in data.columns], [_column(column) for _, column in data.items()]
     taken, levels = set(map(fold, names)), {}
@@ -106,10 +108,10 @@ def _of_pandas(data: Any) -> Frame:
         unnamed = "index" if data.index.nlevels == 1 and "index" not in taken else f"level_{number}"
         if fold(name := unnamed if name is None else str(name)) not in taken:
             levels[name] = _column(level)
-    return Frame([*levels, *names], [*levels.values(), *columns], frozenset(levels))
+    return InputFrame([*levels, *names], [*levels.values(), *columns], frozenset(levels))
 
 
-def _of_mapping(data: Mapping[Any, Any], options: ReadOptions) -> Frame:
+def _of_mapping(data: Mapping[Any, Any], options: ReadOptions) -> InputFrame:
     """From names to columns, or from ids to values."""
     data = {key: list(each) if isinstance(each, Iterator) else each for key, each in data.items()}
     values = list(data.values())
@@ -133,10 +135,10 @@ def _of_mapping(data: Mapping[Any, Any], options: ReadOptions) -> Frame:
     )
     if rows is not None and Names(rows.names, SHOWN).has("id"):
         return rows
-    rows = rows or Frame([VALUE], [from_python(values)])
+    rows = rows or InputFrame([VALUE], [from_python(values)])
     frame = replace(rows, names=["id", *rows.names], columns=[ids, *rows.columns])
     if len(data) < 10 and all(isinstance(key, str) and isinstance(each, list) for key, each in data.items()):
-        frame.doubts.append(f"the keys of {SHOWN} are read as ids; if they name columns, pass column=[...]")
+        frame.warnings.append(f"the keys of {SHOWN} are read as ids; if they name columns, pass column=[...]")
     return frame
 
 

@@ -12,12 +12,12 @@ import pyarrow as pa
 
 from beamjoin.errors import InputError
 from beamjoin.read import curves
-from beamjoin.read.chunk import ROW_FROM_ZERO, Batch, Piece, Rows
+from beamjoin.read.batches import ROW_FROM_ZERO, Batch, RawBatch, Rows
 from beamjoin.read.columns import Names
 from beamjoin.read.decision import decide
-from beamjoin.read.frames import SHOWN, VALUE, Frame, frame_of
+from beamjoin.read.frames import SHOWN, VALUE, InputFrame, frame_of
 from beamjoin.read.layout import PREVIEW_ROWS, Layout, Preview
-from beamjoin.read.matrices import SparseRows, piece_ranges
+from beamjoin.read.matrices import SparseRows, batch_ranges
 from beamjoin.read.options import ReadOptions
 from beamjoin.read.source import Source
 from beamjoin.values import arrow
@@ -25,9 +25,9 @@ from beamjoin.values.arrow import Values
 from beamjoin.values.kinds import Kinds
 
 
-def held(data: Any, options: ReadOptions) -> Frame | SparseRows:
+def held(data: Any, options: ReadOptions) -> InputFrame | SparseRows:
     """Data in a form that can be opened many times, as an iterator or a stream could not."""
-    if isinstance(data, Frame | SparseRows):
+    if isinstance(data, InputFrame | SparseRows):
         return data
     sparse = sys.modules.get("scipy.sparse")
     return SparseRows.of(data, SHOWN) if sparse is not None and sparse.issparse(data) else frame_of(data, options)
@@ -50,7 +50,7 @@ def open_memory(data: Any, options: ReadOptions, kinds: Kinds) -> Source:
             yield Preview(SHOWN, schema, rows, is_free_text=names[-1:] == [VALUE], aside=frame.aside)
 
     layout, schema = decide(previews(), options, kinds)
-    layout = replace(layout, doubts=(*frame.doubts, *layout.doubts))
+    layout = replace(layout, warnings=(*frame.warnings, *layout.warnings))
     found = Names(names, SHOWN)
     wanted = [columns[found.require(name)] for name in layout.wanted] if count else []
     if wanted and layout.id_column is not None:
@@ -62,12 +62,12 @@ def open_memory(data: Any, options: ReadOptions, kinds: Kinds) -> Source:
         table = pa.Table.from_arrays(whole, schema=frame.schema) if frame.schema else pa.Table.from_arrays(whole, names)
         schema = table.schema
 
-    def batch(start: int, stop: int) -> Batch:
+    def batch(start: int, stop: int) -> RawBatch:
         rows = None if table is None else table.slice(start, stop - start)
-        return _Columns([_cut(column, start, stop) for column in wanted], rows, start)
+        return _MemoryBatch([_cut(column, start, stop) for column in wanted], rows, start)
 
     sizes = sum((_sizes(column) for column in wanted), np.zeros(count, np.int64))
-    batches = [batch(*each) for each in piece_ranges(sizes)]
+    batches = [batch(*each) for each in batch_ranges(sizes)]
     if options.curve_by:
         batches = list(curves.gathered(batches, layout))
     return Source("memory", schema, layout, [_MemorySplit(batches, layout)])
@@ -83,15 +83,15 @@ def _open_sparse(matrix: SparseRows, options: ReadOptions, kinds: Kinds) -> Sour
 
 @dataclass(frozen=True, eq=False)
 class _MemorySplit:
-    batches: Sequence[Batch]
+    raw: Sequence[RawBatch]
     layout: Layout
 
-    def pieces(self) -> Iterator[Piece]:
-        return (Piece(batch, self.layout) for batch in self.batches)
+    def batches(self) -> Iterator[Batch]:
+        return (Batch(batch, self.layout) for batch in self.raw)
 
 
 @dataclass(frozen=True, eq=False)
-class _Columns:
+class _MemoryBatch:
     columns: list[Values]
     table: pa.Table | None
     first_row: int

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from beamjoin.errors import InputError
-from beamjoin.read.chunk import Batch, TableBatch
+from beamjoin.read.batches import RawBatch, TableBatch
 from beamjoin.read.layout import PREVIEW_ROWS, Layout, Preview
 from beamjoin.read.reader import Reader
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow
 
 
@@ -27,27 +27,27 @@ class ArrowReader(Reader):
                 for start in range(0, len(batch), PREVIEW_ROWS):
                     yield Preview(file.shown, schema, list(map(arrow.stored, batch.slice(start, PREVIEW_ROWS).columns)))
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
-        if not span.file.size:
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
+        if not file_range.file.size:
             return
         first_row = 0
-        with _opened(span.file) as (_, batches):
-            for table in _pieces(batches):
-                yield TableBatch(table, span.file.shown, range(first_row, first_row + len(table)))
+        with _opened(file_range.file) as (_, batches):
+            for table in _long_batches(batches):
+                yield TableBatch(table, file_range.file.shown, range(first_row, first_row + len(table)))
                 first_row += len(table)
 
 
-def _pieces(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
-    """The rows in tables of about a piece's size, whatever the size of the batches."""
+def _long_batches(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """The rows in tables of about a batch's size, whatever the size of the batches."""
     held, size = [], 0
     for batch in batches:
-        count = int(np.clip(batch.nbytes // access.PIECE_BYTES, 1, max(len(batch), 1)))
+        count = int(np.clip(batch.nbytes // access.BATCH_BYTES, 1, max(len(batch), 1)))
         for index in range(count):
             start, stop = len(batch) * index // count, len(batch) * (index + 1) // count
             # A slice would be pickled with all of its batch.
             held.append(batch if count == 1 else pa.concat_batches([batch[start:stop]]))
             size += batch.nbytes // count
-            if size >= access.PIECE_BYTES // 2:
+            if size >= access.BATCH_BYTES // 2:
                 yield pa.Table.from_batches(held)
                 held, size = [], 0
     if sum(map(len, held)):

@@ -11,19 +11,19 @@ import pyarrow as pa
 
 from beamjoin.errors import InputError
 from beamjoin.read import file_rows, npy
-from beamjoin.read.chunk import Batch, Rows, conform
+from beamjoin.read.batches import RawBatch, Rows, conform
 from beamjoin.read.decision import decide
 from beamjoin.read.layout import Layout, Preview
 from beamjoin.read.options import ReadOptions
 from beamjoin.read.reader import Reader
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow, from_python, limits
 from beamjoin.values.arrow import Faults
 from beamjoin.values.kinds import Kinds
 
 _FILES_SEEN = 20
-_FILES_PER_PIECE = 1000
+_FILES_PER_BATCH = 1000
 #: Under a distance, longer files are more likely the shards of one long column.
 _LONGEST_DOUBTFUL = 8192
 
@@ -57,24 +57,24 @@ class ItemsReader(Reader):
         previews = (self.folders.shown_in(_preview(group, shown), group[0], self.options.named) for group in groups)
         layout, schema = decide(previews, self.options, kinds)
         if kinds == ("vector",):
-            doubt = f"{shown}: each file is read as one vector; if each number is a row, pass --column value"
-            layout = replace(layout, doubts=(*layout.doubts, doubt))
+            warning = f"{shown}: each file is read as one vector; if each number is a row, pass --column value"
+            layout = replace(layout, warnings=(*layout.warnings, warning))
         return layout, schema
 
     def previews(self, file: File) -> Iterator[Preview]:
         yield _preview([file], file.shown)
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
-        return self.batches_of([span], layout)
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
+        return self.batches_of([file_range], layout)
 
-    def batches_of(self, spans: Sequence[Span], layout: Layout) -> Iterator[Batch]:
-        files = [span.file for span in spans]
-        stride = int(np.clip(access.PIECE_BYTES // max(1, *(file.size for file in files)), 1, _FILES_PER_PIECE))
-        return (_Items(files[start : start + stride]) for start in range(0, len(files), stride))
+    def batches_of(self, file_ranges: Sequence[FileRange], layout: Layout) -> Iterator[RawBatch]:
+        files = [file_range.file for file_range in file_ranges]
+        stride = int(np.clip(access.BATCH_BYTES // max(1, *(file.size for file in files)), 1, _FILES_PER_BATCH))
+        return (_ItemsBatch(files[start : start + stride]) for start in range(0, len(files), stride))
 
 
 @dataclass(frozen=True)
-class _Items:
+class _ItemsBatch:
     files: Sequence[File]
 
     def read(self, layout: Layout) -> Rows:

@@ -1,4 +1,4 @@
-"""What every piece of an input is read with, and the preview from which that is decided."""
+"""What every batch of an input is read with, and the preview from which that is decided."""
 
 from __future__ import annotations
 
@@ -43,11 +43,11 @@ class Preview:
 
 @dataclass(frozen=True)
 class Layout:
-    """What every piece of an input is read with.
+    """What every batch of an input is read with.
 
     Attributes:
         id_column: None if the ids are row numbers, or lie in a nested field.
-        ids_may_widen: ``id_type`` is that of some JSON rows, and a piece may give its ids another.
+        ids_may_widen: ``id_type`` is that of some JSON rows, and a batch may give its ids another.
         joins_numbers: The compared columns hold one number each.
         decimal: The mark that the preview's file showed. Another file may have another.
         width: What `Points.width` must be, for vectors, bits and curves; the columns of sparse vectors.
@@ -58,7 +58,7 @@ class Layout:
         header: The names that were taken from a row of cells, if the user named none of them.
         schema: Of whole rows; None unless they are wanted.
         shows_no_value: No row that was looked at held a value, so ``kind`` is only a default.
-        doubts: Warnings about this reading.
+        warnings: Warnings about this reading.
         sample: The preview's compared values. They stay in the process that looked at them.
     """
 
@@ -67,7 +67,7 @@ class Layout:
     id_column: str | None
     id_type: pa.DataType
     kind: Kind
-    blocks: tuple[Field, ...] = ()
+    block_on: tuple[Field, ...] = ()
     nested_id: Field | None = None
     ids_may_widen: bool = False
     joins_numbers: bool = False
@@ -81,7 +81,7 @@ class Layout:
     header: tuple[str, ...] = ()
     schema: pa.Schema | None = None
     shows_no_value: bool = False
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     sample: Values | None = field(default=None, compare=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -98,7 +98,7 @@ class Layout:
 
     @property
     def _fields(self) -> list[Field]:
-        return [*self.compared, *self.blocks, *filter(None, [self.nested_id])]
+        return [*self.compared, *self.block_on, *filter(None, [self.nested_id])]
 
     @property
     def wanted(self) -> list[str]:
@@ -115,7 +115,7 @@ class Layout:
         return replace(
             self,
             compared=tuple(each for each in self.compared if each.column not in names),
-            blocks=tuple(each for each in self.blocks if each.column not in names),
+            block_on=tuple(each for each in self.block_on if each.column not in names),
             id_column=None if self.id_column in names else self.id_column,
         )
 
@@ -152,8 +152,8 @@ class Layout:
             values = parts[0] if len(parts) == 1 else joined_text(parts, faults)
         return bits.rewritten(values, self.notation, faults)
 
-    def block_values(self, columns: Sequence[Values]) -> list[Values]:
-        return [each.of(column) for each, column in zip(self.blocks, columns[len(self.compared) :], strict=False)]
+    def block_on_values(self, columns: Sequence[Values]) -> list[Values]:
+        return [each.of(column) for each, column in zip(self.block_on, columns[len(self.compared) :], strict=False)]
 
     def ids(self, columns: Sequence[Values], faults: Faults) -> pa.Array | None:
         """The id of each row, from the wanted columns. None if the rows' numbers are their ids."""

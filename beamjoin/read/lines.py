@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from beamjoin.read import text
-from beamjoin.read.chunk import Batch, Rows
+from beamjoin.read.batches import RawBatch, Rows
 from beamjoin.read.encoding import NOT_UNICODE, check_is_text
 from beamjoin.read.layout import PREVIEW_ROWS, Layout, Preview
 from beamjoin.read.reader import Reader
-from beamjoin.read.text import Slab
+from beamjoin.read.text import TextBatch
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow
 from beamjoin.values.arrow import Faults
 
@@ -28,33 +28,36 @@ class LinesReader(Reader):
     def previews(self, file: File) -> Iterator[Preview]:
         head = text.read_head(file, self.options)
         check_is_text(head.data, file.shown)
-        for slab in text.slabs(Span(file), head, self.options, text.HEAD_BYTES):
-            lines = _split(slab.utf8(announce=False)[0])[:PREVIEW_ROWS].view(pa.large_string())
+        for text_batch in text.text_batches(FileRange(file), head, self.options, text.HEAD_BYTES):
+            lines = _split(text_batch.utf8(announce=False)[0])[:PREVIEW_ROWS].view(pa.large_string())
             yield Preview(file.shown, _SCHEMA, [arrow.valid_text(lines, {})], is_free_text=True)
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
-        return map(_Lines, text.slabs(span, text.head_of(span.file, self), self.options, access.PIECE_BYTES))
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
+        return map(
+            _LinesBatch,
+            text.text_batches(file_range, text.head_of(file_range.file, self), self.options, access.BATCH_BYTES),
+        )
 
 
 def _split(data: bytes, feeds: bool = False) -> pa.Array:
-    return text.lines_of(data, *text.line_spans(data), feeds)
+    return text.lines_of(data, *text.line_offsets(data), feeds)
 
 
 @dataclass(frozen=True)
-class _Lines:
-    slab: Slab
+class _LinesBatch:
+    text_batch: TextBatch
 
     def lines(self) -> pa.Array:
-        return _split(self.slab.utf8()[0], feeds=True)
+        return _split(self.text_batch.utf8()[0], feeds=True)
 
     def read(self, layout: Layout) -> Rows:
-        data, is_valid = self.slab.utf8()
+        data, is_valid = self.text_batch.utf8()
         raw = _split(data)
-        faults: Faults = {0: self.slab.refusal} if self.slab.refusal else {}
+        faults: Faults = {0: self.text_batch.refusal} if self.text_batch.refusal else {}
         lines = raw.view(pa.large_string())
         if not is_valid:
             lines = arrow.valid_text(lines, faults, NOT_UNICODE)
-        rows = Rows([lines] * len(layout.wanted), self.slab.place, lambda row: raw[row].as_py(), faults)
+        rows = Rows([lines] * len(layout.wanted), self.text_batch.locate, lambda row: raw[row].as_py(), faults)
         if layout.schema is not None:
             rows.table, rows.raw = pa.Table.from_arrays([lines], schema=_SCHEMA), raw
         return rows

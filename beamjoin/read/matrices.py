@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from beamjoin.core.points import offsets_of
 from beamjoin.errors import InputError
-from beamjoin.read.chunk import ROW_FROM_ZERO, Rows, conform
+from beamjoin.read.batches import ROW_FROM_ZERO, Rows, conform
 from beamjoin.read.layout import Layout, Preview
 from beamjoin.read.npy import check_array
 from beamjoin.storage import access
@@ -64,7 +64,7 @@ class SparseRows:
         self.check_width(layout)
         is_dense = layout.kind in ("vector", "bits")
         sizes = np.full(len(self), self.width * self.numbers.itemsize) if is_dense else 16 * np.diff(self.offsets)
-        return (self._cut(start, stop) for start, stop in piece_ranges(8 + sizes.astype(np.int64)))
+        return (self._cut(start, stop) for start, stop in batch_ranges(8 + sizes.astype(np.int64)))
 
     def read(self, layout: Layout) -> Rows:
         return Rows(
@@ -91,7 +91,7 @@ class SparseRows:
         )
 
 
-def piece_ranges(sizes: np.ndarray) -> list[tuple[int, int]]:
-    """Runs of rows of about a piece's size."""
-    cuts = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // access.PIECE_BYTES, prepend=-1)).tolist()
+def batch_ranges(sizes: np.ndarray) -> list[tuple[int, int]]:
+    """Runs of rows of about a batch's size."""
+    cuts = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // access.BATCH_BYTES, prepend=-1)).tolist()
     return list(zip(cuts, [*cuts[1:], len(sizes)], strict=False))

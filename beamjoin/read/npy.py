@@ -13,11 +13,11 @@ import numpy as np
 import pyarrow as pa
 
 from beamjoin.errors import InputError
-from beamjoin.read.chunk import ROW_FROM_ZERO, Batch, Rows, conform
+from beamjoin.read.batches import ROW_FROM_ZERO, RawBatch, Rows, conform
 from beamjoin.read.layout import PREVIEW_ROWS, Layout, Preview
 from beamjoin.read.reader import Reader
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow, limits
 
 # A mapped file is never copied, but counts as the process's memory for as long as any of its rows is held.
@@ -26,7 +26,7 @@ _HEADER_BYTES = 10_000
 
 
 @dataclass(frozen=True)
-class Header:
+class NpyHeader:
     shape: tuple[int, ...]
     is_fortran: bool
     dtype: np.dtype
@@ -48,13 +48,13 @@ class NpyReader(Reader):
             return file.is_local or not read_header(stream, file.shown).is_fortran
 
     def previews(self, file: File) -> Iterator[Preview]:
-        for _, rows in _slices(Span(file), access.PIECE_BYTES // 16):
+        for _, rows in _slices(FileRange(file), access.BATCH_BYTES // 16):
             yield _preview(rows[:PREVIEW_ROWS], file.shown)
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
-        for first_row, rows in _slices(span, access.PIECE_BYTES):
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
+        for first_row, rows in _slices(file_range, access.BATCH_BYTES):
             if len(rows):
-                yield ArrayBatch(rows, span.file.shown, first_row)
+                yield ArrayBatch(rows, file_range.file.shown, first_row)
 
 
 def _preview(array: np.ndarray, shown: str) -> Preview:
@@ -95,7 +95,7 @@ class ArrayBatch:
         )
 
 
-def read_header(stream: BinaryIO, shown: str) -> Header:
+def read_header(stream: BinaryIO, shown: str) -> NpyHeader:
     start = stream.read(8)
     if len(start) < 8 or not start.startswith(b"\x93NUMPY"):
         raise InputError(f"{shown} is not a .npy file; numpy.save writes one")
@@ -111,12 +111,12 @@ def read_header(stream: BinaryIO, shown: str) -> Header:
     if dtype.hasobject:
         raise InputError(f"{shown} holds pickled Python objects, which are never loaded; save a numeric array")
     check_array(dtype, shape, shown)
-    return Header(shape, is_fortran, dtype, len(start) + len(length) + size)
+    return NpyHeader(shape, is_fortran, dtype, len(start) + len(length) + size)
 
 
-def _slices(span: Span, size: int) -> Iterator[tuple[int, np.ndarray]]:
-    """The span's rows, about `size` bytes at a time, each time with the number of the first."""
-    file = span.file
+def _slices(file_range: FileRange, size: int) -> Iterator[tuple[int, np.ndarray]]:
+    """The file range's rows, about `size` bytes at a time, each time with the number of the first."""
+    file = file_range.file
     if not file.size:
         return
     is_stored_plainly = not access.is_compressed(file)
@@ -128,8 +128,8 @@ def _slices(span: Span, size: int) -> Iterator[tuple[int, np.ndarray]]:
             return
         if is_stored_plainly and header.offset + count * row_bytes > file.size:
             raise _cut_short(file.shown, header)
-        first = count * span.start // file.size
-        last = count if span.stop is None else count * span.stop // file.size
+        first = count * file_range.start // file.size
+        last = count if file_range.stop is None else count * file_range.stop // file.size
         stride = max(1, size // row_bytes)
 
         if is_stored_plainly and file.is_local and (file.size <= _MAPPED_BYTES or header.is_fortran):
@@ -146,7 +146,7 @@ def _slices(span: Span, size: int) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def streamed(
-    stream: BinaryIO, header: Header, stride: int, shown: str, count: int | None = None
+    stream: BinaryIO, header: NpyHeader, stride: int, shown: str, count: int | None = None
 ) -> Iterator[np.ndarray]:
     """The next so many rows, or all, a stride at a time. An array with no rows comes once."""
     count = header.shape[0] if count is None else count
@@ -160,7 +160,7 @@ def streamed(
             yield header.view(_read_exactly(stream, min(stride, count - start) * header.row_bytes, shown, header))
 
 
-def _read_exactly(stream: BinaryIO, size: int, shown: str, header: Header) -> bytes:
+def _read_exactly(stream: BinaryIO, size: int, shown: str, header: NpyHeader) -> bytes:
     # In steps, so that a header which promises terabytes costs nothing.
     blocks = []
     while size:
@@ -171,5 +171,5 @@ def _read_exactly(stream: BinaryIO, size: int, shown: str, header: Header) -> by
     return b"".join(blocks)
 
 
-def _cut_short(shown: str, header: Header) -> InputError:
+def _cut_short(shown: str, header: NpyHeader) -> InputError:
     return InputError(f"{shown} is cut short: it ends before the {header.shape[0]:,} rows that its header promises")

@@ -12,13 +12,13 @@ import pyarrow as pa
 
 from beamjoin.errors import InputError
 from beamjoin.read import npy
-from beamjoin.read.chunk import Batch, TableBatch
+from beamjoin.read.batches import RawBatch, TableBatch
 from beamjoin.read.columns import Names, listed
 from beamjoin.read.layout import PREVIEW_ROWS, Layout, Preview
 from beamjoin.read.matrices import SparseRows
 from beamjoin.read.reader import Reader
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow
 
 _SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
@@ -30,22 +30,26 @@ class NpzReader(Reader):
             if _is_sparse(archive):
                 yield _matrix(stream, file).preview()
                 return
-            for table in self._tables(archive, file, access.PIECE_BYTES // 16):
+            for table in self._tables(archive, file, access.BATCH_BYTES // 16):
                 columns = [arrow.plain(column)[:PREVIEW_ROWS] for column in table.columns]
                 yield Preview(file.shown, table.schema, columns, is_free_text=len(columns) == 1)
 
-    def drafts(self, span: Span) -> Iterator[pa.Schema]:
-        with _opened(span.file) as (stream, archive):
-            yield from [_matrix(stream, span.file).schema] if _is_sparse(archive) else super().drafts(span)
+    def partial_schemas(self, file_range: FileRange) -> Iterator[pa.Schema]:
+        with _opened(file_range.file) as (stream, archive):
+            yield from (
+                [_matrix(stream, file_range.file).schema]
+                if _is_sparse(archive)
+                else super().partial_schemas(file_range)
+            )
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
         first_row = 0
-        with _opened(span.file) as (stream, archive):
+        with _opened(file_range.file) as (stream, archive):
             if _is_sparse(archive):
-                yield from _matrix(stream, span.file).batches(layout)
+                yield from _matrix(stream, file_range.file).batches(layout)
                 return
-            for table in filter(len, self._tables(archive, span.file, access.PIECE_BYTES)):
-                yield TableBatch(table, span.file.shown, range(first_row, first_row + len(table)))
+            for table in filter(len, self._tables(archive, file_range.file, access.BATCH_BYTES)):
+                yield TableBatch(table, file_range.file.shown, range(first_row, first_row + len(table)))
                 first_row += len(table)
 
     def _tables(self, archive: zipfile.ZipFile, file: File, size: int) -> Iterator[pa.Table]:

@@ -28,10 +28,10 @@ class ReadOptions:
     Attributes:
         columns: What to compare. A name that matches no column may be a pattern with ``*``.
         decimal: The decimal mark of numbers in cells: "." or ",".
-        skip_bad: Put bad rows in ``Chunk.bad`` instead of raising.
+        skip_bad: Put bad rows in ``ParsedBatch.bad`` instead of raising.
         whole_rows: All columns will be read again, so their schema is needed.
         raw_only: JSON rows will be written as their own text, so no key's type need be found.
-        block_on: The columns whose values fill ``Chunk.blocking_keys``.
+        block_on: The columns whose values fill ``ParsedBatch.blocking_keys``.
         curve_by: The column whose runs of one value make a curve of rows that are points.
         means_text: The user said how to cut text into tokens, so a string is text whatever it spells.
         keeps_bytes: Zeros and ones are bytes, as the numbers of the other input are.

@@ -14,12 +14,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beamjoin.errors import InputError
-from beamjoin.read.chunk import Batch, TableBatch, conform
+from beamjoin.read.batches import RawBatch, TableBatch, conform
 from beamjoin.read.columns import Names
 from beamjoin.read.layout import Layout, Preview
 from beamjoin.read.reader import Reader
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow
 
 _PREVIEW_ROWS = 64
@@ -30,7 +30,7 @@ _BUFFER_BYTES = 1 << 20
 class _Footer(NamedTuple):
     """Attributes:
     first_rows: Of each row group, and then the number of rows. Some writers leave the file's own count at 0.
-    offsets: Spans are ranges of bytes. A row group belongs to the one in which its first row would lie.
+    offsets: File ranges are ranges of bytes. A row group belongs to the one in which its first row would lie.
     """
 
     metadata: pq.FileMetaData
@@ -43,16 +43,16 @@ class ParquetReader(Reader):
     def can_split(self, file: File) -> bool:
         return not file.size or len(_footer(self, file).offsets) > 1
 
-    def swelling(self, file: File) -> int:
+    def compression_ratio(self, file: File) -> int:
         return 3
 
-    def spans(self, file: File, size: int) -> Iterator[Span]:
+    def file_ranges(self, file: File, size: int) -> Iterator[FileRange]:
         start = 0
         for offset, following in itertools.pairwise([*_footer(self, file).offsets, file.size]):
             if offset > start and following - start > size:
-                yield Span(file, start, offset)
+                yield FileRange(file, start, offset)
                 start = offset
-        yield Span(file, start)
+        yield FileRange(file, start)
 
     def previews(self, file: File) -> Iterator[Preview]:
         if not file.size:
@@ -77,23 +77,23 @@ class ParquetReader(Reader):
         """What the user named of a file's own columns; nothing if the compared ones are still to be chosen."""
         return list(filter(names.has, self.options.named)) if self.options.columns else []
 
-    def drafts(self, span: Span) -> Iterator[pa.Schema]:
-        if span.file.size and not span.start:
-            yield _footer(self, span.file).schema
+    def partial_schemas(self, file_range: FileRange) -> Iterator[pa.Schema]:
+        if file_range.file.size and not file_range.start:
+            yield _footer(self, file_range.file).schema
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
-        if not span.file.size:
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
+        if not file_range.file.size:
             return
-        footer, shown = _footer(self, span.file), span.file.shown
+        footer, shown = _footer(self, file_range.file), file_range.file.shown
         layout.check_names(footer.schema.names, shown)
-        first = bisect.bisect_left(footer.offsets, span.start)
-        stop = len(footer.offsets) if span.stop is None else bisect.bisect_left(footer.offsets, span.stop)
+        first = bisect.bisect_left(footer.offsets, file_range.start)
+        stop = len(footer.offsets) if file_range.stop is None else bisect.bisect_left(footer.offsets, file_range.stop)
         first_row = footer.first_rows[first]
         if first_row == footer.first_rows[stop]:
             return
-        with _opened(span.file, footer.metadata) as parquet:
+        with _opened(file_range.file, footer.metadata) as parquet:
             for table in _tables(parquet, range(first, stop), self._needed(footer.schema, layout, shown)):
-                yield _Rows(table, shown, range(first_row, first_row + len(table)))
+                yield _ParquetBatch(table, shown, range(first_row, first_row + len(table)))
                 first_row += len(table)
         if first_row != footer.first_rows[stop]:
             raise InputError(f"cannot read {shown} as Parquet: it has other rows than its row groups promise")
@@ -114,23 +114,23 @@ class ParquetReader(Reader):
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows(TableBatch):
+class _ParquetBatch(TableBatch):
     def whole(self, layout: Layout) -> pa.Table:
         return conform(self.table, layout.schema, self.shown)
 
 
 def _tables(parquet: pq.ParquetFile, groups: range, columns: list[str] | None) -> Iterator[pa.Table]:
-    """About a piece at a time, going by the decoded rows, since dictionaries make stored sizes far too small."""
+    """About a batch at a time, going by the decoded rows, since dictionaries make stored sizes far too small."""
     held: list[pa.RecordBatch] = []
     size = 0
     for batch in parquet.iter_batches(1, list(groups), columns, use_threads=False):
         held.append(batch)
         size += (own := batch.get_total_buffer_size())
-        if size >= access.PIECE_BYTES * 3 // 4 or len(batch) == _MOST_ROWS:
+        if size >= access.BATCH_BYTES * 3 // 4 or len(batch) == _MOST_ROWS:
             yield pa.Table.from_batches(held)
             held, size = [], 0
         # Growing by steps keeps a few short rows from standing for many long ones.
-        fitting = len(batch) * (access.PIECE_BYTES - size) // max(own, 1)
+        fitting = len(batch) * (access.BATCH_BYTES - size) // max(own, 1)
         parquet.reader.set_batch_size(max(1, min(fitting, 64 * len(batch), _MOST_ROWS)))
     if held:
         yield pa.Table.from_batches(held)

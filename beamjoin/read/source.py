@@ -1,7 +1,7 @@
 """The one way in for files.
 
-An input is opened as a `Source`, whose rows lie in `Split`s. A worker reads a split as `Piece`s, and parses each piece
-into a `Chunk` of points.
+An input is opened as a `Source`, whose rows lie in `Split`s. A worker reads a split as `Batch`s, and parses each batch
+into a `ParsedBatch` of points.
 """
 
 from __future__ import annotations
@@ -15,14 +15,14 @@ import pyarrow as pa
 from beamjoin.core.points import Kind
 from beamjoin.errors import InputError
 from beamjoin.read import splits
-from beamjoin.read.chunk import BAD_ROWS_SCHEMA, Chunk, Piece
+from beamjoin.read.batches import BAD_ROWS_SCHEMA, Batch, ParsedBatch
+from beamjoin.read.chosen_columns import ChosenColumns
 from beamjoin.read.folders import Folders
 from beamjoin.read.formats import data_pattern, detect_format, reader_for
 from beamjoin.read.layout import Layout
 from beamjoin.read.options import FORMATS, BadRowError, ReadOptions
-from beamjoin.read.projection import Projection
 from beamjoin.read.reader import Reader
-from beamjoin.read.splits import Run, Split
+from beamjoin.read.splits import FileGroup, Split
 from beamjoin.storage.access import File
 from beamjoin.storage.listing import Listing
 
@@ -30,8 +30,8 @@ __all__ = [
     "BAD_ROWS_SCHEMA",
     "FORMATS",
     "BadRowError",
-    "Chunk",
-    "Piece",
+    "Batch",
+    "ParsedBatch",
     "ReadOptions",
     "Source",
     "Split",
@@ -93,7 +93,7 @@ class Source:
 
     def schema_of(self, columns: Sequence[str] | None = None) -> pa.Schema:
         """Those of these names, fields and patterns that the input has. Workers may yet find more, or a wider type."""
-        return Projection.of(self.schema, columns).schema
+        return ChosenColumns.of(self.schema, columns).schema
 
     def splits(self) -> list[Split]:
         """In input order."""
@@ -124,23 +124,23 @@ class FileSource(Source):
         return sum(splits.weight_of(file, self.reader) for file in self.files)
 
     @functools.cached_property
-    def survey(self) -> tuple[pa.Schema, bool]:
+    def sample_scan(self) -> tuple[pa.Schema, bool]:
         """The schema of whole rows as far as the launcher looks, and whether it is sure to hold for all of them."""
         if self.format in _FIXED_SCHEMAS:
             return self.schema, True
-        draft, is_sure = self.reader.survey(self.files, self.shown)
-        return self.reader.schema_of(draft, self.shown) if len(draft) else self.schema, is_sure
+        partial_schema, is_sure = self.reader.sample_scan(self.files, self.shown)
+        return self.reader.schema_of(partial_schema, self.shown) if len(partial_schema) else self.schema, is_sure
 
     def schema_of(self, columns: Sequence[str] | None = None) -> pa.Schema:
-        return Projection.of(self.survey[0], columns).schema
+        return ChosenColumns.of(self.sample_scan[0], columns).schema
 
     def is_slow_to_cut(self) -> bool:
         """Whether cutting its runs into splits may be too much for one worker."""
         large = [file for file in self.files if splits.is_large(file, self.reader, self.weight)]
         return len(large) > _PROBED_FILES or sum(not self.reader.can_split(file) for file in large) > 1
 
-    def runs(self, layout: Layout) -> Iterator[Run]:
-        return splits.runs_of(self.files, self.reader, layout, self.weight)
+    def runs(self, layout: Layout) -> Iterator[FileGroup]:
+        return splits.file_groups_of(self.files, self.reader, layout, self.weight)
 
     def splits(self) -> list[Split]:
         return [split for run in self.runs(self.layout) for split in run.splits()]
@@ -165,8 +165,8 @@ def open_source(path: str, options: ReadOptions, kinds: tuple[Kind, ...] | None)
     reader = replace(reader, folders=Folders.of(files, reader.previews, format))
     layout, schema = reader.inspect(files, kinds, path)
     source = FileSource(format, reader.folders.added_to(schema), layout, (), reader, listing)
-    if reader.needs_survey:
-        schema, is_sure = source.survey
-        # Unlike `replace`, this keeps the survey.
-        vars(source).update(schema=schema, layout=reader.surveyed(layout, schema, is_sure))
+    if reader.needs_sample_scan:
+        schema, is_sure = source.sample_scan
+        # Unlike `replace`, this keeps the sample scan.
+        vars(source).update(schema=schema, layout=reader.scanned(layout, schema, is_sure))
     return source

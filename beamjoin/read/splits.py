@@ -1,7 +1,7 @@
 """Dealing an input's files into splits, which describe rows and so are small to ship.
 
-One worker groups the files into `Run`s without opening any. Any worker cuts a run into `FileSplit`s, and any worker
-reads one of those.
+One worker groups the files into `FileGroup`s without opening any. Any worker cuts a run into `FileSplit`s, and any
+worker reads one of those.
 """
 
 from __future__ import annotations
@@ -12,11 +12,11 @@ from typing import Protocol
 
 from beamjoin.errors import InputError
 from beamjoin.read import curves
-from beamjoin.read.chunk import Piece
+from beamjoin.read.batches import Batch
 from beamjoin.read.layout import Layout
 from beamjoin.read.reader import Reader
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 
 #: The weight that a large input's splits aim at. A weight is about the bytes of some rows once they are unpacked.
 SPLIT_BYTES = 28 << 20
@@ -28,41 +28,44 @@ _LEAST_BYTES = 7 << 19
 
 
 class Split(Protocol):
-    def pieces(self) -> Iterator[Piece]:
-        """The split's rows in order. This reads, decompresses and cuts, but leaves parsing to the pieces."""
+    def batches(self) -> Iterator[Batch]:
+        """The split's rows in order. This reads, decompresses and cuts, but leaves parsing to the batches."""
 
 
 @dataclass(frozen=True)
 class FileSplit:
-    """Some whole files, or a span of one.
+    """Some whole files, or a file range of one.
 
     Attributes:
-        is_long: It is too much for one thread, but can only be read from its start. Its pieces are dealt out instead.
+        is_long: It is too much for one thread, but can only be read from its start. Its batches are dealt out instead.
     """
 
     reader: Reader
     layout: Layout
-    spans: tuple[Span, ...]
+    file_ranges: tuple[FileRange, ...]
     is_long: bool = False
 
     @property
     def file_bytes(self) -> int:
-        return sum((span.file.size if span.stop is None else span.stop) - span.start for span in self.spans)
+        return sum(
+            (file_range.file.size if file_range.stop is None else file_range.stop) - file_range.start
+            for file_range in self.file_ranges
+        )
 
-    def pieces(self) -> Iterator[Piece]:
-        batches = self.reader.folders.batches(self.reader.batches_of, self.spans, self.layout)
+    def batches(self) -> Iterator[Batch]:
+        batches = self.reader.folders.batches(self.reader.batches_of, self.file_ranges, self.layout)
         if self.layout.options.curve_by is not None:
             batches = curves.gathered(batches, self.layout)
-        return (Piece(batch, self.layout) for batch in batches)
+        return (Batch(batch, self.layout) for batch in batches)
 
     def check_unchanged(self) -> None:
-        for span in self.spans:
-            if access.stamp(span.file) != span.file.stamp:
-                raise InputError(f"{span.file.shown} changed while the job ran, so its rows cannot be read again")
+        for file_range in self.file_ranges:
+            if access.stamp(file_range.file) != file_range.file.stamp:
+                raise InputError(f"{file_range.file.shown} changed while the job ran, so its rows cannot be read again")
 
 
 @dataclass(frozen=True)
-class Run:
+class FileGroup:
     """Some consecutive small files, or one large file.
 
     Attributes:
@@ -81,34 +84,34 @@ class Run:
     def splits(self) -> Iterator[FileSplit]:
         file, are_curves = self.files[0], self.layout.options.curve_by is not None
         if are_curves or not is_large(file, self.reader, self.total):
-            yield FileSplit(self.reader, self.layout, tuple(map(Span, self.files)), is_long=are_curves)
+            yield FileSplit(self.reader, self.layout, tuple(map(FileRange, self.files)), is_long=are_curves)
             return
-        swelling = self.reader.swelling(file)
+        compression_ratio = self.reader.compression_ratio(file)
         most = max(2 * _aim(self.total), min(4 * SPLIT_BYTES, self.total // 3))
-        for span in self.reader.spans(file, max(1, _aim(self.total) // swelling)):
-            size = (file.size if span.stop is None else span.stop) - span.start
-            yield FileSplit(self.reader, self.layout, (span,), is_long=size * swelling > most)
+        for file_range in self.reader.file_ranges(file, max(1, _aim(self.total) // compression_ratio)):
+            size = (file.size if file_range.stop is None else file_range.stop) - file_range.start
+            yield FileSplit(self.reader, self.layout, (file_range,), is_long=size * compression_ratio > most)
 
 
 def weight_of(file: File, reader: Reader) -> int:
-    return file.size * reader.swelling(file) + BYTES_PER_OPEN
+    return file.size * reader.compression_ratio(file) + BYTES_PER_OPEN
 
 
 def is_large(file: File, reader: Reader, total: int) -> bool:
-    return file.size * reader.swelling(file) > _aim(total)
+    return file.size * reader.compression_ratio(file) > _aim(total)
 
 
-def runs_of(files: list[File], reader: Reader, layout: Layout, total: int) -> Iterator[Run]:
+def file_groups_of(files: list[File], reader: Reader, layout: Layout, total: int) -> Iterator[FileGroup]:
     """Every file once and in order."""
     if layout.options.curve_by is not None:
         # A curve may go on anywhere, so one worker has to find where they all end.
-        yield Run(reader, layout, tuple(files), total)
+        yield FileGroup(reader, layout, tuple(files), total)
         return
     start = weight = 0
     for stop, file in enumerate(files, 1):
         weight += weight_of(file, reader)
         if weight >= _aim(total) or stop == len(files) or is_large(files[stop], reader, total):
-            yield Run(reader, layout, tuple(files[start:stop]), total)
+            yield FileGroup(reader, layout, tuple(files[start:stop]), total)
             start, weight = stop, 0
 
 

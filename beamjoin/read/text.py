@@ -1,4 +1,4 @@
-"""Cutting a text file into slabs of whole rows, each of which knows its place in the file."""
+"""Cutting a text file into text batches of whole rows, each of which knows its place in the file."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ import numpy as np
 import pyarrow as pa
 
 from beamjoin.kernels.scanning import copy_lines, count_lines
-from beamjoin.kernels.scanning import line_spans as line_spans
+from beamjoin.kernels.scanning import line_offsets as line_offsets
 from beamjoin.read import encoding
 from beamjoin.read.options import BadRowError, ReadOptions
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow, limits
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def read_head(file: File, options: ReadOptions, size: int = HEAD_BYTES) -> Head:
 
 @functools.lru_cache(maxsize=8)
 def head_of(file: File, reader: Reader) -> Head:
-    """`read_head`, once for all the spans of a file that this process reads."""
+    """`read_head`, once for all the file ranges of a file that this process reads."""
     return read_head(file, reader.options)
 
 
@@ -96,12 +96,12 @@ def first_line_end(data: bytes, start: int = 0) -> int:
 
 
 class Origin:
-    """Where a span of a file begins. The lines before it are counted only when a message needs their number."""
+    """Where a file range of a file begins. The lines before it are counted only when a message needs their number."""
 
     def __init__(self, file: File, offset: int = 0) -> None:
         self.file = file
         self.offset = offset
-        #: The lines of all the slabs that have been cut from here on.
+        #: The lines of all the text batches that have been cut from here on.
         self.lines_read = 0
 
     @functools.cached_property
@@ -110,20 +110,20 @@ class Origin:
             return 0
         count, last = 0, b""
         with access.opened(self.file) as stream:
-            for block in _read_until(stream, 0, self.offset, access.PIECE_BYTES):
+            for block in _read_until(stream, 0, self.offset, access.BATCH_BYTES):
                 count += count_lines(block) - (last == b"\r" and block.startswith(b"\n"))
                 last = block[-1:]
         return count
 
 
 @dataclass(frozen=True)
-class Slab:
+class TextBatch:
     """Whole rows of a text file.
 
     Attributes:
         lines_before: The lines between the origin and these.
         certain: The encoding is settled: bytes that are not UTF-8 are faults.
-        refusal: If set, the slab is a single bad row, of which `data` is only the beginning.
+        refusal: If set, the text batch is a single bad row, of which `data` is only the beginning.
     """
 
     data: bytes
@@ -133,20 +133,20 @@ class Slab:
     refusal: str | None = None
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
-        # As a buffer, the data of a slab that is dealt out can be parked.
+        # As a buffer, the data of a text batch that is dealt out can be parked.
         data = pickle.PickleBuffer(self.data) if int(protocol) >= 5 else self.data
-        return _slab, (data, self.origin, self.lines_before, self.certain, self.refusal)
+        return _text_batch, (data, self.origin, self.lines_before, self.certain, self.refusal)
 
     def utf8(self, announce: bool = True) -> tuple[bytes, bool]:
         return encoding.settle(self.data, self.certain, self.origin.file.shown if announce else None)
 
-    def place(self, line: int) -> tuple[str, int]:
-        """The file, and the number in it of one of the slab's lines."""
+    def locate(self, line: int) -> tuple[str, int]:
+        """The file, and the number in it of one of the text batch's lines."""
         return self.origin.file.shown, self.origin.lines_before + self.lines_before + int(line) + 1
 
 
-def _slab(data: Any, *rest: Any) -> Slab:
-    return Slab(bytes(data), *rest)
+def _text_batch(data: Any, *rest: Any) -> TextBatch:
+    return TextBatch(bytes(data), *rest)
 
 
 def _read_until(stream: BinaryIO, position: int, stop: int | None, size: int) -> Iterator[bytes]:
@@ -176,52 +176,54 @@ def _read_lines_until(stream: BinaryIO, position: int, stop: int | None, size: i
         yield block
 
 
-def _is_whole_file(span: Span) -> bool:
+def _is_whole_file(file_range: FileRange) -> bool:
     """If not, the file is one that can be split: its bytes are its text."""
-    return not span.start and span.stop is None
+    return not file_range.start and file_range.stop is None
 
 
-def _blocks(span: Span, head: Head, origin: Origin, size: int) -> Iterator[bytes]:
-    """The lines that begin in the span. This moves the origin to the first of them."""
-    with access.unpacked(span.file) as stream:
-        if span.start:
-            position, last = stream.seek(span.start - 1) or span.start - 1, b""
-            for last in _through_line_feed(stream, position, span.stop):
+def _blocks(file_range: FileRange, head: Head, origin: Origin, size: int) -> Iterator[bytes]:
+    """The lines that begin in the file range. This moves the origin to the first of them."""
+    with access.unpacked(file_range.file) as stream:
+        if file_range.start:
+            position, last = stream.seek(file_range.start - 1) or file_range.start - 1, b""
+            for last in _through_line_feed(stream, position, file_range.stop):
                 position += len(last)
-            if not last.endswith(b"\n") or (span.stop is not None and position >= span.stop):
+            if not last.endswith(b"\n") or (file_range.stop is not None and position >= file_range.stop):
                 return
             stream.seek(position)
             origin.offset = position
         else:
             position = len(stream.read(head.mark))
         last = b""
-        for last in (_read_until if _is_whole_file(span) else _read_lines_until)(stream, position, span.stop, size):
+        for last in (_read_until if _is_whole_file(file_range) else _read_lines_until)(
+            stream, position, file_range.stop, size
+        ):
             yield last
-        if span.stop is not None and not last.endswith(b"\n"):
+        if file_range.stop is not None and not last.endswith(b"\n"):
             yield from _through_line_feed(stream, 0, None)
 
 
-def read_blocks(span: Span, head: Head, origin: Origin, size: int) -> Iterator[bytes]:
-    with closing(_blocks(span, head, origin, size)) as blocks:  # type: ignore[type-var]
+def read_blocks(file_range: FileRange, head: Head, origin: Origin, size: int) -> Iterator[bytes]:
+    with closing(_blocks(file_range, head, origin, size)) as blocks:  # type: ignore[type-var]
         yield from encoding.transcode(blocks, head.codec)
 
 
-def slabs(
-    span: Span, head: Head, options: ReadOptions, size: int, row_end: RowEnd = last_line_end, skip: int = 0
-) -> Iterator[Slab]:
-    """The rows of a span, about `size` bytes at a time, after the first `skip` bytes of the head."""
-    origin = Origin(span.file)
+def text_batches(
+    file_range: FileRange, head: Head, options: ReadOptions, size: int, row_end: RowEnd = last_line_end, skip: int = 0
+) -> Iterator[TextBatch]:
+    """The rows of a file range, about `size` bytes at a time, after the first `skip` bytes of the head."""
+    origin = Origin(file_range.file)
     lines = count_lines(head.data[:skip])
-    for data, is_cut_short in _cut(_skipping(read_blocks(span, head, origin, size), skip), row_end):
-        slab = Slab(data, origin, lines, head.certain, limits.ROW_TOO_LARGE if is_cut_short else None)
+    for data, is_cut_short in _cut(_skipping(read_blocks(file_range, head, origin, size), skip), row_end):
+        text_batch = TextBatch(data, origin, lines, head.certain, limits.ROW_TOO_LARGE if is_cut_short else None)
         if is_cut_short and not options.skip_bad:
-            raise BadRowError("{}, line {}: {}".format(*slab.place(0), limits.ROW_TOO_LARGE))
-        yield slab
-        if _is_whole_file(span) or options.skip_bad:
+            raise BadRowError("{}, line {}: {}".format(*text_batch.locate(0), limits.ROW_TOO_LARGE))
+        yield text_batch
+        if _is_whole_file(file_range) or options.skip_bad:
             origin.lines_read = lines = lines + (1 if is_cut_short else count_lines(data))
         else:
             # At most one message will need a line's number, so no line is counted until then.
-            origin = Origin(span.file, (origin.offset or head.mark) + len(data))
+            origin = Origin(file_range.file, (origin.offset or head.mark) + len(data))
 
 
 def _skipping(blocks: Iterable[bytes], count: int) -> Iterator[bytes]:
@@ -251,7 +253,7 @@ def _cut(blocks: Iterator[bytes], row_end: RowEnd) -> Iterator[tuple[bytes, bool
             if end:
                 yield data[:end], False
             if end and insist:
-                # What was held while waiting is cut afresh, or it would all become one slab.
+                # What was held while waiting is cut afresh, or it would all become one text batch.
                 blocks = itertools.chain(_in_steps(data, end), blocks)
                 end = size
             held.append(data[end:])
@@ -264,7 +266,7 @@ def _cut(blocks: Iterator[bytes], row_end: RowEnd) -> Iterator[tuple[bytes, bool
 
 
 def _in_steps(data: bytes, start: int) -> Iterator[bytes]:
-    return (data[at : at + access.PIECE_BYTES] for at in range(start, len(data), access.PIECE_BYTES))
+    return (data[at : at + access.BATCH_BYTES] for at in range(start, len(data), access.BATCH_BYTES))
 
 
 def _after_line(blocks: Iterator[bytes]) -> Iterator[bytes]:

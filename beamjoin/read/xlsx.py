@@ -15,13 +15,13 @@ from typing import Any
 import pyarrow as pa
 
 from beamjoin.errors import InputError
-from beamjoin.read.chunk import Batch, Rows, TableBatch
+from beamjoin.read.batches import RawBatch, Rows, TableBatch
 from beamjoin.read.columns import Names, decimal_of
 from beamjoin.read.csv.header import ROWS_SEARCHED, Header, announce_titles, find_header
 from beamjoin.read.layout import Layout, Preview
 from beamjoin.read.reader import Reader
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow
 from beamjoin.values.objects import Numeral, boxed
 
@@ -35,7 +35,7 @@ class XlsxReader(Reader):
     """Reads the first visible sheet that has the user's columns, or else the first that has a table."""
 
     def previews(self, file: File) -> Iterator[Preview]:
-        for header, batch in self._tables(file, access.PIECE_BYTES // 64):
+        for header, batch in self._tables(file, access.BATCH_BYTES // 64):
             yield Preview(
                 file.shown,
                 batch.table.schema,
@@ -43,8 +43,8 @@ class XlsxReader(Reader):
                 has_header=not header.is_anonymous,
             )
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
-        for index, (header, batch) in enumerate(self._tables(span.file, access.PIECE_BYTES)):
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
+        for index, (header, batch) in enumerate(self._tables(file_range.file, access.BATCH_BYTES)):
             if not index:
                 announce_titles(header, batch.shown)
             if len(batch.table):
@@ -87,7 +87,7 @@ class XlsxReader(Reader):
 
 
 @dataclass(frozen=True, eq=False)
-class _Cells(TableBatch):
+class _SheetBatch(TableBatch):
     cells: list[list[str]] = field(default_factory=list)
 
     def read(self, layout: Layout) -> Rows:
@@ -104,7 +104,7 @@ class _Cells(TableBatch):
 
 def _batch(rows: list[list[str]], numbers: list[int], header: Header, file: File) -> TableBatch:
     columns = [arrow.strings([row[index] for row in rows]).cast(pa.string()) for index in range(len(header.names))]
-    return _Cells(pa.Table.from_arrays(columns, schema=header.schema), file.shown, numbers, ", row {}", rows)
+    return _SheetBatch(pa.Table.from_arrays(columns, schema=header.schema), file.shown, numbers, ", row {}", rows)
 
 
 def _rows(sheet: Any) -> Iterator[list[str]]:

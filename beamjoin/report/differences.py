@@ -74,7 +74,7 @@ def shown_value(row: pa.Array, kind: Kind, metric: Metric) -> Shown:
     return Shown(kind, value[:_MOST_CARRIED], len(value) <= _MOST_CARRIED)
 
 
-class Run(NamedTuple):
+class Excerpt(NamedTuple):
     """A stretch of text. Of a long one, so many characters between its head and its tail are skipped."""
 
     is_marked: bool
@@ -211,7 +211,7 @@ def _common_length(left: Sequence[str], right: Sequence[str]) -> int:
     return sum(1 for _ in itertools.takewhile(lambda both: both[0] == both[1], zip(left, right, strict=False)))
 
 
-def _marked(text: str, spans: list[tuple[int, int]], end: int) -> tuple[list[Run], int]:
+def _marked(text: str, spans: list[tuple[int, int]], end: int) -> tuple[list[Excerpt], int]:
     """The text up to ``end`` with the spans marked, as far as it fits a card; and how many characters are left."""
     edges = [0, *itertools.chain.from_iterable(spans), end]
     parts, room = [], _MOST_CHARACTERS
@@ -222,9 +222,9 @@ def _marked(text: str, spans: list[tuple[int, int]], end: int) -> tuple[list[Run
         run = text[start:stop]
         if len(run) > 4 * _CONTEXT:
             head, tail = re.sub(r"\s\S{0,20}\Z", "", run[:_CONTEXT]), re.sub(r"\A\S{0,20}\s", "", run[-_CONTEXT:])
-            parts.append(Run(index % 2 == 1, head, len(run) - len(head) - len(tail), tail))
+            parts.append(Excerpt(index % 2 == 1, head, len(run) - len(head) - len(tail), tail))
             room -= 2 * _CONTEXT
         elif run:
-            parts.append(Run(index % 2 == 1, run))
+            parts.append(Excerpt(index % 2 == 1, run))
             room -= len(run)
     return parts, len(text) - end

@@ -11,7 +11,7 @@ _MOST_STROKES = 240
 _MOST_VERTICES = 400
 
 
-class Profile(NamedTuple):
+class VectorPlot(NamedTuple):
     """``zero``, ``shared`` and ``own`` are paths."""
 
     width: int
@@ -29,7 +29,7 @@ class Track(NamedTuple):
     other: list[list[float]]
 
 
-def profile(vector: np.ndarray, other: np.ndarray) -> Profile:
+def profile(vector: np.ndarray, other: np.ndarray) -> VectorPlot:
     """A vector as one stroke for each coordinate, with the part that reaches beyond the other vector marked.
 
     Of a long vector, each run of neighbouring coordinates is shown by the one where the two differ most.
@@ -50,7 +50,7 @@ def profile(vector: np.ndarray, other: np.ndarray) -> Profile:
         return "".join(f"M{(i + 0.5) * pitch:.1f} {y_of(a):.1f}V{y_of(b):.1f}" for i, (a, b) in spans if a != b)
 
     zero = f"M0 {y_of(0):.1f}H{_WIDTH}"
-    return Profile(_WIDTH, height, min(0.8 * pitch, 24), zero, strokes(0 * own, shared), strokes(shared, own))
+    return VectorPlot(_WIDTH, height, min(0.8 * pitch, 24), zero, strokes(0 * own, shared), strokes(shared, own))
 
 
 def track(curve: np.ndarray, other: np.ndarray) -> Track:

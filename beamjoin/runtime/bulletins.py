@@ -14,7 +14,7 @@ from contextlib import suppress
 
 from beamjoin.core import progress
 from beamjoin.runtime.depots import make_private
-from beamjoin.storage import places
+from beamjoin.storage import locations
 
 _POST_SECONDS = 1.0
 
@@ -24,7 +24,7 @@ class _Poster:
 
     def __init__(self, folder: str) -> None:
         self.folder = folder
-        self._path = f"{folder}/bulletins/{places.new_token()}"
+        self._path = f"{folder}/bulletins/{locations.new_token()}"
         self._phases: dict[str, tuple[int, int, float]] = {}
         self._warnings: list[str] = []
         self._failure = ""
@@ -50,9 +50,9 @@ class _Poster:
         with self._lock, suppress(OSError):
             self._posted, self.has_news = time.monotonic(), False
             # Once the launcher has removed the folder, a worker that is slow to stop must not bring it back.
-            if places.is_local(self.folder) and not os.path.isdir(self.folder):
+            if locations.is_local(self.folder) and not os.path.isdir(self.folder):
                 return
-            with places.create(self._path) as file:
+            with locations.create(self._path) as file:
                 file.write(
                     json.dumps([self._phases.copy(), dict(progress.expected), self._warnings, self._failure]).encode()
                 )
@@ -90,9 +90,9 @@ class Reader:
 
     def read(self) -> None:
         with suppress(OSError):
-            for name in places.names_in(self._folder):
+            for name in locations.names_in(self._folder):
                 with suppress(ValueError):  # it is being written
-                    self._latest[name] = json.loads(places.read(f"{self._folder}/{name}"))
+                    self._latest[name] = json.loads(locations.read(f"{self._folder}/{name}"))
         done, expected, newest = Counter[str](), Counter[str](), (0.0, "", 0)
         for phases, own_share, warnings, failure in self._latest.values():
             expected.update(own_share)

@@ -16,7 +16,7 @@ import pyarrow as pa
 from beamjoin.core import parcels, scratch
 from beamjoin.core.parcels import Parcel
 from beamjoin.errors import InputError, LostDataError
-from beamjoin.storage import places
+from beamjoin.storage import locations
 
 #: A parcel with less than this in its buffers costs less in the shuffle than in a file.
 LEAST_FILE_BYTES = 16 << 10
@@ -93,15 +93,15 @@ class _ScratchFile(ExitStack):
 
     def __init__(self, folder: str) -> None:
         super().__init__()
-        self._folder, self._path = folder, f"{folder}/{places.new_token()}"
+        self._folder, self._path = folder, f"{folder}/{locations.new_token()}"
         self._file: BinaryIO | None = None
         self._size = 0
 
     def append(self, buffers: list[memoryview]) -> list[Extent]:
         if self._file is None:
-            self.enter_context(places.naming_failures(f"scratch data in {self._folder}"))
+            self.enter_context(locations.naming_failures(f"scratch data in {self._folder}"))
             make_private(self._folder)
-            self._file = self.enter_context(places.create(self._path))
+            self._file = self.enter_context(locations.create(self._path))
         extents = []
         for buffer in buffers:
             extents.append((self._path, self._size, len(buffer)))
@@ -142,7 +142,7 @@ def park_together(folder: str, some: Iterable[Parcel]) -> None:
 
 def make_private(folder: str) -> None:
     """Make a local folder that only its owner may enter. A remote one is as private as its bucket."""
-    if places.is_local(folder):
+    if locations.is_local(folder):
         os.makedirs(folder, mode=0o700, exist_ok=True)
 
 
@@ -150,7 +150,7 @@ def _fetch(kind: Any, fields: bytes, buffers: list[Extent | bytes]) -> Parcel:
     """Many steps only pass a parcel on, so it is read when it is first looked into."""
     parcel: Parcel = object.__new__(_unread(kind))
     parcels.handles[parcel] = _fetch, (kind, fields, buffers)
-    if any(isinstance(buffer, tuple) and not places.is_local(buffer[0]) for buffer in buffers):
+    if any(isinstance(buffer, tuple) and not locations.is_local(buffer[0]) for buffer in buffers):
         parcels.remote.add(parcel)
     return parcel
 
@@ -186,12 +186,12 @@ def _views(buffers: list[Extent | bytes]) -> list[Any]:
 
 def _read(path: str, start: int, stop: int) -> Any:
     try:
-        if places.is_local(path):
+        if locations.is_local(path):
             # Unlike Python's own mapping, Arrow's keeps no descriptor open, and a tile may map thousands of files.
             with pa.memory_map(os.fsencode(path)) as file:
                 data = file.read_buffer()[start:stop]
         else:
-            data = places.read_range(path, start, stop)
+            data = locations.read_range(path, start, stop)
     except OSError as error:
         raise LostDataError(
             f"cannot read the scratch file {path} ({error.strerror or error}); every worker must reach that folder "

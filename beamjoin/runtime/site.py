@@ -13,7 +13,7 @@ from apache_beam.options.pipeline_options import DirectOptions, FlinkRunnerOptio
 from apache_beam.pipeline import AppliedPTransform, PipelineVisitor
 
 from beamjoin.runtime import depots
-from beamjoin.storage import places
+from beamjoin.storage import locations
 
 #: One worker can take a small result from each of so many tasks.
 FEW_TASKS = 64
@@ -72,7 +72,7 @@ def temp_location(pipeline: beam.Pipeline) -> str | None:
 
 def new_folder(parent: str | None) -> str | None:
     """A name for one job's scratch folder."""
-    return None if parent is None else f"{places.resolve(parent)}/.beamjoin-{places.new_token()}"
+    return None if parent is None else f"{locations.resolve(parent)}/.beamjoin-{locations.new_token()}"
 
 
 @contextmanager
@@ -130,4 +130,4 @@ def _nothing(_element: Any) -> tuple[()]:
 
 
 def _remove(_impulse: bytes, folder: str, *_waits):  # type: ignore[no-untyped-def]
-    places.delete_staging(folder)
+    locations.delete_staging(folder)

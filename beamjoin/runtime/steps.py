@@ -30,7 +30,7 @@ from beamjoin.errors import InputError
 from beamjoin.runtime import bulletins
 from beamjoin.runtime.depots import BundleDepot, park_together
 from beamjoin.runtime.site import Site, site_of
-from beamjoin.storage import places
+from beamjoin.storage import locations
 
 #: Tells the next shuffle that its keys are integers, which every runner can group.
 KEYED = tuple[int, Any]
@@ -159,7 +159,7 @@ class Send(beam.PTransform):
 
 
 def _lots(function: Callable[..., Iterable[Any]], site: Site, *arguments: Any) -> Iterator[Any]:
-    pointing = places.is_local(site.folder) if site.folder else parcels.in_session()
+    pointing = locations.is_local(site.folder) if site.folder else parcels.in_session()
     for each in function(*arguments):
         is_mail = isinstance(each, mail.Mail)
         yield from _parked(list(mail.lots_of(each, site.relays, pointing)), site) if is_mail else [each]

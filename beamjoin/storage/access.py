@@ -15,11 +15,11 @@ import pyarrow as pa
 
 from beamjoin.errors import InputError
 from beamjoin.storage import patterns, ranges
-from beamjoin.storage.places import is_local
+from beamjoin.storage.locations import is_local
 from beamjoin.storage.stores import Entry, store_for
 
-#: The size that pieces aim at: large enough to hide Python's costs, and small enough for any shuffle.
-PIECE_BYTES = 7 << 20
+#: The size that batches aim at: large enough to hide Python's costs, and small enough for any shuffle.
+BATCH_BYTES = 7 << 20
 
 _COMPRESSIONS = {
     "gzip": re.compile(rb"\x1f\x8b\x08"),
@@ -48,7 +48,7 @@ class File(NamedTuple):
         return is_local(self.path)
 
 
-class Span(NamedTuple):
+class FileRange(NamedTuple):
     """The rows of a file that begin in a range of its bytes. A ``stop`` of None is the file's end."""
 
     file: File

@@ -29,7 +29,7 @@ class Duplicates:
     def among(points: Points, entries: np.ndarray, labels: np.ndarray, threads: int) -> Duplicates | None:
         """None if there are none. Points with different uint64 ``labels`` are no duplicates."""
         prints = np.concatenate(in_slices(_fingerprints, points, threads))
-        # Places are added up, so their order does not matter.
+        # Positions are added up, so their order does not matter.
         np.add.at(labels, entries.astype(np.int32), seeds.scramble(entries >> 32, 1))
         prints[:, 0] += labels
         low = np.uint64((1 << len(points).bit_length()) - 1)
@@ -73,6 +73,6 @@ class Duplicates:
 
 
 def _fingerprints(points: Points) -> np.ndarray:
-    places = np.arange(len(points) + 1) if points.offsets is None else points.offsets
-    edges = places * (points.values.itemsize * max(points.width, 1))
+    positions = np.arange(len(points) + 1) if points.offsets is None else points.offsets
+    edges = positions * (points.values.itemsize * max(points.width, 1))
     return buckets.fingerprints(points.values.reshape(-1).view(np.uint8), edges)

@@ -11,9 +11,9 @@ from beamjoin.core import parallel, seeds
 from beamjoin.core.points import Points
 from beamjoin.kernels import buckets, trees
 from beamjoin.lsh import bits, roles
-from beamjoin.tile import hashing, prefixes, scan
 from beamjoin.tile.duplicates import Duplicates
-from beamjoin.tile.projection_filter import ProjectionFilter
+from beamjoin.tile.methods import hashing, prefixes, scan
+from beamjoin.tile.methods.projection_filter import ProjectionFilter
 from beamjoin.tile.tile_plan import TilePlan, pairs_of
 from beamjoin.tile.workspace import TASK_COST, Product, Task, Workspace, points_at
 
@@ -58,7 +58,7 @@ class TileJoin:
 
     def __init__(
         self,
-        tile_plan: TilePlan,
+        plan: TilePlan,
         points: Points,
         threads: int,
         linking: bool = False,
@@ -67,7 +67,7 @@ class TileJoin:
         labels: np.ndarray | None = None,
         distinct: bool = False,
     ) -> None:
-        self._work = Workspace(tile_plan, points, threads, np.arange(len(points), dtype=np.int32) if linking else None)
+        self._work = Workspace(plan, points, threads, np.arange(len(points), dtype=np.int32) if linking else None)
         self._watched = np.zeros(len(points), bool) if watched is None else watched
         self._counting, self._labels, self._distinct = counting, labels, distinct
         self._duplicates: Duplicates | None = None
@@ -79,11 +79,11 @@ class TileJoin:
         self.choices: list[tuple[str, dict[str, float]]] = []
 
     def pairs(self, entries: np.ndarray, owns: Owns | None = None) -> Iterator[Found]:
-        tile_plan, work = self._work.tile_plan, self._work
+        plan, work = self._work.plan, self._work
         pair_ranges = buckets.pair_ranges_of(entries[None])
         self._duplicates, self._joined[:] = None, False
-        worth = _WORTH_COLLAPSING + len(work.points) * tile_plan.check_cost if tile_plan.method == "cheapest" else 0
-        if not self._distinct and pairs_of(pair_ranges).sum() * tile_plan.check_cost > worth:
+        worth = _WORTH_COLLAPSING + len(work.points) * plan.check_cost if plan.method == "cheapest" else 0
+        if not self._distinct and pairs_of(pair_ranges).sum() * plan.check_cost > worth:
             self._duplicates = Duplicates.among(work.points, entries, self._own_labels(), work.threads)
         if self._duplicates is not None:
             counts = self._duplicates.counts[bits.point_of_entry(entries)]
@@ -94,10 +94,10 @@ class TileJoin:
             pair_ranges = buckets.pair_ranges_of(entries[None])
         if not len(pair_ranges):
             return
-        costs = pairs_of(pair_ranges) * tile_plan.pair_cost
-        big = costs > (_BIG_BUCKET if tile_plan.method == "cheapest" else -1)
+        costs = pairs_of(pair_ranges) * plan.pair_cost
+        big = costs > (_BIG_BUCKET if plan.method == "cheapest" else -1)
         self._big_pairs = float(pairs_of(pair_ranges[big]).sum())
-        if tile_plan.projection_model is not None and big.any():
+        if plan.projection_model is not None and big.any():
             self.projection_filter = (
                 self.projection_filter
                 if self.projection_filter and self.projection_filter.ready
@@ -138,13 +138,13 @@ class TileJoin:
         return labels
 
     def _cheapest_tasks(self, product: Product) -> Iterator[Task]:
-        work, method = self._work, self._work.tile_plan.method
+        work, method = self._work, self._work.plan.method
         ways: dict[str, Callable[[], Iterator[Task]]] = {"scan": lambda: scan.tasks(work, product)}
         costs: dict[str, float] = {}
         stages_cost = work.stages_cost * product.pairs / self._big_pairs
-        least = stages_cost + product.pairs * work.tile_plan.pair_cost
+        least = stages_cost + product.pairs * work.plan.pair_cost
         prefix_setup, hashing_floor = prefixes.setup_cost(work, product), hashing.least_cost(work, product)
-        index_setup = work.tile_plan.metric.index_cost(work.points, product.members)
+        index_setup = work.plan.metric.index_cost(work.points, product.members)
 
         def worth(name: str, setup: float) -> bool:
             return setup < np.inf and (method == name or (method == "cheapest" and 2 * setup < min(costs.values())))
@@ -163,7 +163,7 @@ class TileJoin:
             index = prefixes.PrefixIndex(work, product)
             ways["prefix"], costs["prefix"] = index.tasks, stages_cost + index.cost
         if worth("prefix", index_setup):
-            own = work.tile_plan.metric.index(work.points, *product, work.threads)
+            own = work.plan.metric.index(work.points, *product, work.threads)
             ways["index"], costs["index"] = own.tasks, own.cost
 
         best = min(costs, key=costs.__getitem__, default="scan")
@@ -183,10 +183,10 @@ class TileJoin:
 
     def _check(self, positions: np.ndarray, left: np.ndarray, right: np.ndarray, owns: Owns | None) -> Iterator[Found]:
         left, right = np.minimum(left, right), np.maximum(left, right)
-        tile_plan, parents = self._work.tile_plan, self._work.parents
-        if owns is not None and parents is None and tile_plan.check_cost < _CHEAPER_THAN_OWNING and len(left):
-            scores = np.asarray(tile_plan.metric.scores(self._work.points, left, right), np.float64)
-            near = tile_plan.metric.accepts(scores)
+        plan, parents = self._work.plan, self._work.parents
+        if owns is not None and parents is None and plan.check_cost < _CHEAPER_THAN_OWNING and len(left):
+            scores = np.asarray(plan.metric.scores(self._work.points, left, right), np.float64)
+            near = plan.metric.accepts(scores)
             found = Found(left, right, scores, len(left), self._done).only(near)
             yield from self._reported(found.only(owns(positions[near], found.left, found.right)))
             return
@@ -256,7 +256,7 @@ def _through(kept: np.ndarray, owns: Owns) -> Owns:
 
 def verify(work: Workspace, left: np.ndarray, right: np.ndarray) -> Iterator[Found]:
     """The candidates that meet the bound. Yields at least once, and often enough for Ctrl-C to be noticed."""
-    metric, stride = work.tile_plan.metric, int(TASK_COST / work.tile_plan.check_cost) + 1
+    metric, stride = work.plan.metric, int(TASK_COST / work.plan.check_cost) + 1
     for start in range(0, max(len(left), 1), stride):
         ours, theirs = left[start : start + stride], right[start : start + stride]
         scores = np.asarray(metric.scores(work.points, ours, theirs), np.float64) if len(ours) else np.empty(0)

@@ -13,7 +13,7 @@ from beamjoin.kernels import Stage, checks
 from beamjoin.kernels.trees import BoxTree
 from beamjoin.metrics.base import HashFamily, Metric, Prefilter, Stages
 from beamjoin.metrics.features import Euclidean
-from beamjoin.tile.projection_model import WIDEST, ProjectionModel
+from beamjoin.tile.methods.projection_model import WIDEST, ProjectionModel
 
 #: Cycles to key, sort and fetch one point for one repetition.
 ENTRY_COST = 160.0
@@ -108,10 +108,10 @@ def choose_tile_plan(
     trial = sample.slice(0, min(len(sample), _TRIAL_POINTS))
     for prefilter in metric.prefilters(sample, seeds.derive(seed, "sieves")):
         if prefilter.exact or miss > 0:
-            tile_plan, in_range = _try(dataclasses.replace(best, prefilter=prefilter), trial)
-            cost = points * prefilter.cost + pairs * (tile_plan.pair_cost - (1 - in_range) * tile_plan.head_cost)
+            plan, in_range = _try(dataclasses.replace(best, prefilter=prefilter), trial)
+            cost = points * prefilter.cost + pairs * (plan.pair_cost - (1 - in_range) * plan.head_cost)
             if cost < least:
-                best, least = tile_plan, cost
+                best, least = plan, cost
     wanted = method == "sift" or (method == "cheapest" and least > _WORTH_A_PROJECTION_MODEL)
     if wanted and isinstance(metric, Euclidean) and sample.kind == "vector" and sample.width <= WIDEST:
         return dataclasses.replace(
@@ -120,9 +120,9 @@ def choose_tile_plan(
     return best
 
 
-def _try(tile_plan: TilePlan, trial: Points) -> tuple[TilePlan, float]:
+def _try(plan: TilePlan, trial: Points) -> tuple[TilePlan, float]:
     """Fills in the prefilter's costs, from other hashes than the join will use. Also gives ``share_in_range``."""
-    head, rest, boxes = dataclasses.replace(tile_plan, seed=seeds.derive(tile_plan.seed, "trial")).stages(trial)
+    head, rest, boxes = dataclasses.replace(plan, seed=seeds.derive(plan.seed, "trial")).stages(trial)
     count = len(trial)
     everyone = np.array([[0, count, 0, count]], np.int32)
     past_head = past_rest = 1
@@ -131,11 +131,11 @@ def _try(tile_plan: TilePlan, trial: Points) -> tuple[TilePlan, float]:
         past_rest += int(checks.passes(rest, left[::8].copy(), right[::8].copy()).sum()) * 8
     rest_cost = 15 + (0 if rest is None else 20 + rest.rows[0].nbytes / (1.5 if rest.norm == "short-l2" else 6))
     tried = dataclasses.replace(
-        tile_plan,
+        plan,
         rest_cost=rest_cost,
         head_cost=_head_cost(head),
         passing=past_head / (count * (count - 1) / 2 + 1),
-        passing_cost=rest_cost + min(past_rest / past_head, 1) * tile_plan.check_cost,
+        passing_cost=rest_cost + min(past_rest / past_head, 1) * plan.check_cost,
     )
     return tried, share_in_range(boxes, np.arange(count, dtype=np.int32), None, 4)
 

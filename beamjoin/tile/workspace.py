@@ -45,8 +45,8 @@ class Product(NamedTuple):
     @property
     def renumbered(self) -> Product:
         """With each point replaced by its position among the members."""
-        places = np.arange(len(self.members), dtype=np.int32)
-        return Product(places) if self.right is None else Product(*np.split(places, [len(self.left)]))
+        positions = np.arange(len(self.members), dtype=np.int32)
+        return Product(positions) if self.right is None else Product(*np.split(positions, [len(self.left)]))
 
     def thinned(self, most: int, seed: int) -> Product:
         """A sample of at most so many points on each side."""
@@ -60,13 +60,13 @@ class Workspace:
     pool: The hashes from which in-tile keys are cut, once some bucket has needed them.
     """
 
-    def __init__(self, tile_plan: TilePlan, points: Points, threads: int, parents: np.ndarray | None = None) -> None:
-        self.tile_plan, self.points, self.threads, self.parents = tile_plan, points, threads, parents
+    def __init__(self, plan: TilePlan, points: Points, threads: int, parents: np.ndarray | None = None) -> None:
+        self.plan, self.points, self.threads, self.parents = plan, points, threads, parents
         self.pool: np.ndarray | None = None
 
     @functools.cached_property
     def stages(self) -> Stages:
-        parts = in_slices(self.tile_plan.stages, self.points, self.threads)
+        parts = in_slices(self.plan.stages, self.points, self.threads)
         head = _stacked([part.head for part in parts])
         boxes = head if parts[0].boxes is parts[0].head else _stacked([part.boxes for part in parts])
         return Stages(head, _stacked([part.rest for part in parts]), boxes)
@@ -75,14 +75,12 @@ class Workspace:
     def stages_cost(self) -> float:
         """Cycles that ``stages`` would still take."""
         return (
-            0
-            if self.tile_plan.prefilter is None or "stages" in vars(self)
-            else len(self.points) * self.tile_plan.prefilter.cost
+            0 if self.plan.prefilter is None or "stages" in vars(self) else len(self.points) * self.plan.prefilter.cost
         )
 
     def of(self, sample: Product) -> Workspace:
         """For ``sample.renumbered``. It leaves the tile's stages unmade, since the method chosen may need none."""
-        own, members = Workspace(self.tile_plan, self.points.take(sample.members), self.threads), sample.members
+        own, members = Workspace(self.plan, self.points.take(sample.members), self.threads), sample.members
         if not self.stages_cost:
             own.stages = Stages(*(stage and _taken(stage, members) for stage in self.stages))
         return own
@@ -93,7 +91,7 @@ class Workspace:
 
     def batches(self, pair_ranges: np.ndarray) -> list[np.ndarray]:
         """The pair ranges in runs of about one task's work."""
-        work = np.cumsum(pairs_of(pair_ranges) * self.tile_plan.pair_cost + 200) // TASK_COST
+        work = np.cumsum(pairs_of(pair_ranges) * self.plan.pair_cost + 200) // TASK_COST
         return np.split(pair_ranges, np.flatnonzero(work[1:] != work[:-1]) + 1)
 
 

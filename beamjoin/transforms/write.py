@@ -13,7 +13,7 @@ from apache_beam.transforms.window import GlobalWindows
 
 from beamjoin.errors import LostDataError
 from beamjoin.runtime import site, steps
-from beamjoin.storage import places
+from beamjoin.storage import locations
 from beamjoin.write import folders
 from beamjoin.write.commit import accept, commit, finish, write_text
 from beamjoin.write.staging import Stager
@@ -66,7 +66,7 @@ class WriteText(beam.PTransform):
         return {"output": self._path}
 
     def expand(self, text: beam.PCollection) -> beam.PCollection:
-        return text | "Write" >> beam.Map(_write_text, self._path, places.resolve(self._path))
+        return text | "Write" >> beam.Map(_write_text, self._path, locations.resolve(self._path))
 
 
 class _Stage(steps.SitedFn):
@@ -119,6 +119,6 @@ def _publish(target: Target, _impulse: Any, assembled: Iterable[Any]) -> int:
     return finish(target, totals[0].rows, totals[0].guarded)
 
 
-def _write_text(text: str, name: str, place: str) -> str:
-    write_text(name, place, text)
+def _write_text(text: str, name: str, location: str) -> str:
+    write_text(name, location, text)
     return name

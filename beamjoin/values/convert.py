@@ -166,7 +166,7 @@ def _dense(values: Values, kind: Kind, width: int | None, faults: Faults) -> tup
     return Points("vector", matrix), lists.filled
 
 
-class _Lists(NamedTuple):
+class _FlatLists(NamedTuple):
     """Row i is ``items[offsets[i]:offsets[i + 1]]``, if it is filled."""
 
     offsets: np.ndarray
@@ -174,11 +174,11 @@ class _Lists(NamedTuple):
     filled: np.ndarray
 
 
-def number_lists(values: Values, kind: Kind, faults: Faults) -> _Lists:
+def number_lists(values: Values, kind: Kind, faults: Faults) -> _FlatLists:
     """The numbers of vectors or the bytes of fingerprints, whatever holds them."""
     if isinstance(values, np.ndarray) and values.ndim > 1 and values.dtype.kind in "biuf":
         rows, columns = len(values), math.prod(values.shape[1:])
-        return _Lists(np.arange(rows + 1) * columns, values.reshape(-1), np.ones(rows, bool))
+        return _FlatLists(np.arange(rows + 1) * columns, values.reshape(-1), np.ones(rows, bool))
     return _number_lists(_regular(values, kind, faults), kind, faults)
 
 
@@ -186,22 +186,22 @@ def _holds_numbers(kind: pa.DataType) -> bool:
     return arrow.is_list(kind) and (arrow.is_number(kind.value_type) or pa.types.is_boolean(kind.value_type))
 
 
-def _number_lists(column: pa.Array, kind: Kind, faults: Faults) -> _Lists:
+def _number_lists(column: pa.Array, kind: Kind, faults: Faults) -> _FlatLists:
     filled = arrow.present(column)
     if kind == "bits" and arrow.is_binary(column.type):
-        return _Lists(*arrow.byte_parts(column), filled)
+        return _FlatLists(*arrow.byte_parts(column), filled)
     if kind == "bits" and pa.types.is_integer(column.type):
         size = column.type.bit_width // 8
-        return _Lists(np.arange(len(column) + 1) * size, arrow.to_numpy(column).byteswap().view(np.uint8), filled)
+        return _FlatLists(np.arange(len(column) + 1) * size, arrow.to_numpy(column).byteswap().view(np.uint8), filled)
     if kind == "vector" and arrow.is_number(column.type):
-        return _Lists(np.arange(len(column) + 1), arrow.to_numpy(column), filled)
+        return _FlatLists(np.arange(len(column) + 1), arrow.to_numpy(column), filled)
     if not _holds_numbers(column.type):
         return _number_lists(_one_by_one(column, kind, faults), kind, faults)
     offsets, items = arrow.list_parts(column)
     if items.null_count:
         rows = arrow.owners(offsets, ~arrow.present(items))
         blame(faults, rows[filled[rows]], _MISSING)
-    return _Lists(offsets, arrow.to_numpy(items), filled)
+    return _FlatLists(offsets, arrow.to_numpy(items), filled)
 
 
 def _as_coordinates(numbers: np.ndarray) -> np.ndarray:
@@ -212,30 +212,30 @@ def _as_coordinates(numbers: np.ndarray) -> np.ndarray:
     return np.require(numbers, np.float32 if narrow else np.float64, "A")
 
 
-def _packed(lists: _Lists, faults: Faults) -> _Lists:
+def _packed(lists: _FlatLists, faults: Faults) -> _FlatLists:
     """Lists of bytes. Zeros and ones may pass for bytes: they give the same distances."""
     offsets, items, filled = lists
     if items.dtype == np.int8:
-        return _Lists(offsets, items.view(np.uint8), filled)
+        return _FlatLists(offsets, items.view(np.uint8), filled)
     if items.dtype.kind == "u":
         big_endian = np.ascontiguousarray(items, items.dtype.newbyteorder(">"))
-        return _Lists(offsets * items.itemsize, big_endian.view(np.uint8), filled)
+        return _FlatLists(offsets * items.itemsize, big_endian.view(np.uint8), filled)
     if items.dtype != bool:
         whole = (items >= 0) & (items <= 255) & (items == np.floor(items))
         rows = arrow.owners(offsets, ~whole)
         blame(faults, rows[filled[rows]], "bits need whole numbers from 0 to 255")
-        return _Lists(offsets, np.where(whole, items, 0).astype(np.uint8), filled)
+        return _FlatLists(offsets, np.where(whole, items, 0).astype(np.uint8), filled)
 
     lengths = np.diff(offsets)
     sizes = offsets_of((lengths + 7) // 8)
     if len(lengths) and (lengths == lengths[0]).all():
-        return _Lists(sizes, np.packbits(items.reshape(len(lengths), lengths[0]), axis=1).reshape(-1), filled)
+        return _FlatLists(sizes, np.packbits(items.reshape(len(lengths), lengths[0]), axis=1).reshape(-1), filled)
     usual = _commonest(lengths[filled])
     for row in np.flatnonzero(filled & (lengths != usual)).tolist():
         faults.setdefault(row, f"the fingerprint has {lengths[row]:,} bits, where other rows have {usual:,}")
     padded = np.zeros(8 * sizes[-1], bool)
     padded[ranges(8 * sizes[:-1], lengths)] = items
-    return _Lists(sizes, np.packbits(padded), filled)
+    return _FlatLists(sizes, np.packbits(padded), filled)
 
 
 def _commonest(widths: np.ndarray) -> int:
@@ -247,7 +247,7 @@ def _commonest(widths: np.ndarray) -> int:
     return int(widths[np.argmax(counts[widths])])
 
 
-def _matrix(lists: _Lists, width: int | None, kind: Kind, faults: Faults) -> np.ndarray:
+def _matrix(lists: _FlatLists, width: int | None, kind: Kind, faults: Faults) -> np.ndarray:
     """The lists as a C-contiguous matrix, with zeros in the rows that are null or have another width."""
     offsets, items, filled = lists
     lengths = np.diff(offsets)

@@ -54,7 +54,7 @@ class Reading(NamedTuple):
     """A kind, and a warning if the values could well be of another."""
 
     kind: Kind
-    doubt: str | None = None
+    warning: str | None = None
 
 
 def guess_kind(values: Values, kinds: Kinds, forced: bool = False) -> Kind:
@@ -124,8 +124,8 @@ def _of_strings(values: Values, form: Form, kinds: Kinds, forced: bool) -> Readi
         # Bare integers are as likely the words of a transaction or an address.
         traits = Traits(values)
         if traits.length < 4 or not (traits.are_bits or (traits.are_counts if kinds else traits.are_likely_vectors)):
-            is_doubtful = kinds is None and traits.is_even and traits.length >= 4
-            return Reading("text", f"its numbers are compared as words; pass {_AS_VECTORS}" if is_doubtful else None)
+            warns = kinds is None and traits.is_even and traits.length >= 4
+            return Reading("text", f"its numbers are compared as words; pass {_AS_VECTORS}" if warns else None)
     return None
 
 
@@ -167,8 +167,8 @@ def _under_overlap(traits: Traits, form: Form, readings: list[Kind]) -> Reading:
     is_typed = traits.dtype in (np.uint8, np.bool_) or (traits.dtype == np.int8 and traits.least < 0)
     are_bytes = is_typed and (form != "lists of integers" or (traits.may_be_vectors and traits.length >= 8))
     if "bits" in readings and (traits.are_bits or (are_bytes and not traits.is_narrow)):
-        doubt = f"its signed bytes are read as packed bits; pass {_AS_VECTORS}"
-        return Reading("bits", doubt if traits.least < 0 else None)
+        warning = f"its signed bytes are read as packed bits; pass {_AS_VECTORS}"
+        return Reading("bits", warning if traits.least < 0 else None)
     if traits.are_bits or traits.are_counts or (are_bytes and traits.is_narrow):
         raise InputError(
             "these rows of small integers look like counts, which as sets of their values would make unrelated rows "
@@ -178,15 +178,15 @@ def _under_overlap(traits: Traits, form: Form, readings: list[Kind]) -> Reading:
 
 
 def _sets(traits: Traits) -> Reading:
-    doubt = f"its equally long lists are read as sets, without order or repeats; pass {_AS_VECTORS}, or --kind set"
-    is_doubtful = traits.may_be_vectors and (traits.repeating >= 0.5 or traits.are_likely_vectors)
-    return Reading("set", doubt if is_doubtful else None)
+    warning = f"its equally long lists are read as sets, without order or repeats; pass {_AS_VECTORS}, or --kind set"
+    warns = traits.may_be_vectors and (traits.repeating >= 0.5 or traits.are_likely_vectors)
+    return Reading("set", warning if warns else None)
 
 
 def _flat_curves(values: Values) -> Reading:
     traits = Traits(values[:20])
-    is_doubtful = traits.is_even and traits.length in (2, 3)
-    return Reading("curve", f"each row is a curve of only {traits.length} numbers; {CURVE_BY}" if is_doubtful else None)
+    warns = traits.is_even and traits.length in (2, 3)
+    return Reading("curve", f"each row is a curve of only {traits.length} numbers; {CURVE_BY}" if warns else None)
 
 
 def fits(values: Values, kinds: Kinds) -> bool:

@@ -11,7 +11,7 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from beamjoin.core import parallel
-from beamjoin.storage import places
+from beamjoin.storage import locations
 from beamjoin.write.format import Encoded, Encoding
 from beamjoin.write.ipc import Arrow
 from beamjoin.write.parts import Segment, missing
@@ -41,7 +41,7 @@ def write(
     def fetch(segment: Segment) -> tuple[Segment, Encoded]:
         parallel.check_cancelled()
         try:
-            data = places.read_range(segment.path, segment.start, segment.start + segment.size)
+            data = locations.read_range(segment.path, segment.start, segment.start + segment.size)
         except FileNotFoundError:
             raise missing(target) from None
         if len(data) != segment.size:
@@ -50,7 +50,7 @@ def write(
             return segment, Encoded([data], note=segment.note)
         return segment, encoding.recode(data, segment.note, segment.schema, schema)
 
-    threads = target.threads if places.is_local(target.staging) else _REQUESTS
+    threads = target.threads if locations.is_local(target.staging) else _REQUESTS
     with closing(parallel.in_order(fetch, segments, threads)) as fetched:
         if isinstance(encoding, Arrow):
             return encoding.write(file, schema, (encoded.buffers[0] for _, encoded in fetched))
@@ -71,9 +71,9 @@ def can_splice(encoding: Encoding, schema: pa.Schema, segments: Sequence[Segment
 
 
 def splice(
-    draft: str, target: Target, schema: pa.Schema, segments: Sequence[Segment], advance: Callable[[int], None]
+    unfinished: str, target: Target, schema: pa.Schema, segments: Sequence[Segment], advance: Callable[[int], None]
 ) -> None:
-    """Copy local parts into a draft side by side, and remove each as soon as it is in.
+    """Copy local parts into a unfinished file side by side, and remove each as soon as it is in.
 
     Each byte has its place, so attempts may follow or overlap each other. A mark tells them which parts are done.
     """
@@ -86,14 +86,14 @@ def splice(
         placed.append((end + len(glue), segment.note))
         end += len(glue) + segment.size
 
-    with open(draft, "ab"):
+    with open(unfinished, "ab"):
         marked = any(os.path.exists(f"{path}.copied") for path in by_part)
-    if marked and not os.path.getsize(draft):  # the draft with those parts in it is no longer there
+    if marked and not os.path.getsize(unfinished):  # the unfinished file with those parts in it is no longer there
         raise missing(target)
 
     def copy_part(path: str) -> None:
         if not os.path.exists(f"{path}.copied"):
-            with open(path, "rb") as part, open(draft, "r+b") as file:
+            with open(path, "rb") as part, open(unfinished, "r+b") as file:
                 for segment, start in by_part[path]:
                     if start > len(head):
                         _write_at(file, glue, start - len(glue))
@@ -101,10 +101,10 @@ def splice(
                         raise missing(target)
                     advance(segment.rows)
             open(f"{path}.copied", "wb").close()
-        places.delete([path])
+        locations.delete([path])
 
     parallel.each(copy_part, by_part, target.threads)
-    with open(draft, "r+b") as file:
+    with open(unfinished, "r+b") as file:
         _write_at(file, head, 0)
         _write_at(file, encoding.tail(schema, placed), end)
 

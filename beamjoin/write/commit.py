@@ -9,7 +9,7 @@ from functools import partial
 
 from beamjoin.core import parallel, progress
 from beamjoin.errors import LostDataError
-from beamjoin.storage import places
+from beamjoin.storage import locations
 from beamjoin.write import assembly, folders
 from beamjoin.write.parts import Part, missing
 from beamjoin.write.target import Target, discard
@@ -22,7 +22,7 @@ def commit(target: Target, parts: Iterable[Part], expected_rows: int | None = No
         planned = folders.plan(target, ordered)
         folders.publish(target, parallel.each(partial(folders.assemble, target), planned, target.threads))
     else:
-        with places.naming_failures(target.name):
+        with locations.naming_failures(target.name):
             _commit_file(target, ordered)
     return finish(target, sum(part.rows for part in ordered), sum(part.guarded for part in ordered))
 
@@ -47,33 +47,33 @@ def finish(target: Target, rows: int, guarded: int) -> int:
     return rows
 
 
-def write_text(name: str, place: str, text: str) -> None:
+def write_text(name: str, location: str, text: str) -> None:
     """Make a text the whole content of the file that ``name`` resolved to, or leave the file as it was."""
-    staging = places.staging_for(place, False, places.new_token())
+    staging = locations.staging_for(location, False, locations.new_token())
     try:
-        with places.naming_failures(name), places.replacing(place, staging) as file:
+        with locations.naming_failures(name), locations.replacing(location, staging) as file:
             file.write(text.encode(errors="replace"))
     finally:
-        places.delete_staging(staging)
+        locations.delete_staging(staging)
 
 
 def _commit_file(target: Target, parts: list[Part]) -> None:
-    sizes = places.sizes_in(target.staging)
-    draft = hashlib.sha256(os.fsencode("".join(part.path for part in parts))).hexdigest()[:32]
+    sizes = locations.sizes_in(target.staging)
+    unfinished = hashlib.sha256(os.fsencode("".join(part.path for part in parts))).hexdigest()[:32]
 
     def is_there(part: Part) -> bool:
         name = os.path.basename(part.path)
-        in_draft = f"{name}.copied" in sizes and sizes.get(draft)
-        return f"{name}.index" in sizes and bool(in_draft or sizes.get(name) == part.size)
+        in_unfinished = f"{name}.copied" in sizes and sizes.get(unfinished)
+        return f"{name}.index" in sizes and bool(in_unfinished or sizes.get(name) == part.size)
 
     if not all(map(is_there, parts)):
         # If an earlier attempt finished, the output is no older than the parts. Otherwise they are lost.
-        finished = not target.is_stream and places.exists(target.place)
-        if finished and places.last_updated(target.place) >= max(part.time for part in parts):
+        finished = not target.is_stream and locations.exists(target.location)
+        if finished and locations.last_updated(target.location) >= max(part.time for part in parts):
             return
         raise missing(target)
     if len(parts) == 1 and parts[0].schema is not None and not target.is_stream:
-        return places.replace(parts[0].path, target.place)
+        return locations.replace(parts[0].path, target.location)
 
     segments = folders.all_segments(target, parts)
     schema, rows = assembly.schema_of(target, target.encoding, segments), sum(part.rows for part in parts)
@@ -83,9 +83,9 @@ def _commit_file(target: Target, parts: list[Part]) -> None:
         if not target.is_stream:
             progress.advance(f"writing {os.path.basename(target.name)}", amount, rows)
 
-    is_file = places.is_local(target.place) and not target.is_stream
+    is_file = locations.is_local(target.location) and not target.is_stream
     if is_file and segments and assembly.can_splice(target.encoding, schema, segments):
-        assembly.splice(f"{target.staging}/{draft}", target, schema, segments, advance)
-        return places.replace(f"{target.staging}/{draft}", target.place)
-    with places.replacing(target.place, target.staging) as file:
+        assembly.splice(f"{target.staging}/{unfinished}", target, schema, segments, advance)
+        return locations.replace(f"{target.staging}/{unfinished}", target.location)
+    with locations.replacing(target.location, target.staging) as file:
         assembly.write(file, target, target.encoding, schema, segments, advance)

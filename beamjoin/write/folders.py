@@ -12,7 +12,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from beamjoin.core import parallel
-from beamjoin.storage import access, places
+from beamjoin.storage import access, locations
 from beamjoin.storage.stores import REQUESTS
 from beamjoin.write import assembly, staging
 from beamjoin.write.parts import Part, Segment, missing, segments_of
@@ -39,7 +39,7 @@ class Shard(NamedTuple):
 
 
 def all_segments(target: Target, parts: Sequence[Part]) -> list[Segment]:
-    threads = 1 if places.is_local(target.staging) else REQUESTS
+    threads = 1 if locations.is_local(target.staging) else REQUESTS
     listed = parallel.each(lambda part: list(segments_of(target, part)), parts, threads)
     return sorted(itertools.chain.from_iterable(listed), key=lambda segment: segment[:3])
 
@@ -85,12 +85,12 @@ def assemble(target: Target, shard: Shard) -> Shard:
     """Stage a shard as a finished file, unless it is one."""
     if shard.path:
         return shard
-    path = f"{target.staging}/{places.new_token()}"
-    with places.naming_failures(target.name):
-        with places.create(path) as file:
+    path = f"{target.staging}/{locations.new_token()}"
+    with locations.naming_failures(target.name):
+        with locations.create(path) as file:
             if target.mirror is not None and (copied := target.mirror.to_copy(shard.name)):
                 with access.opened(copied) as source:
-                    shutil.copyfileobj(source, file, access.PIECE_BYTES)
+                    shutil.copyfileobj(source, file, access.BATCH_BYTES)
             else:
                 encoding = target.encoding_of(shard.name)
                 if target.mirror is not None and not shard.segments:
@@ -98,89 +98,93 @@ def assemble(target: Target, shard: Shard) -> Shard:
                 else:
                     schema = shard.schema or assembly.schema_of(target, encoding, shard.segments)
                 assembly.write(file, target, encoding, schema, shard.segments)
-        return Shard(shard.rank, shard.name, path=path, time=places.last_updated(path))
+        return Shard(shard.rank, shard.name, path=path, time=locations.last_updated(path))
 
 
 def publish(target: Target, staged: Iterable[Shard]) -> None:
     """Make staged shards the folder's content, in the place of an earlier run's."""
     shards = sorted(staged, key=lambda shard: shard.rank)
-    with places.naming_failures(target.name):
-        sizes = places.sizes_in(target.staging)
+    with locations.naming_failures(target.name):
+        sizes = locations.sizes_in(target.staging)
         if any(shard.size not in (None, sizes.get(os.path.basename(shard.path), shard.size)) for shard in shards):
             raise missing(target)
         (_publish_shards if target.mirror is None else _publish_mirror)(target, shards)
 
 
 def _is_beside(target: Target) -> bool:
-    return places.is_local(target.place) and os.path.dirname(target.staging) != target.place
+    return locations.is_local(target.location) and os.path.dirname(target.staging) != target.location
 
 
 def _publish_shards(target: Target, staged: list[Shard]) -> None:
     # The names differ from every other run's, so the earlier shards stay until all of these are in place.
     run = hashlib.sha256(os.fsencode("".join(shard.path for shard in staged))).hexdigest()[:8]
     shards = {f"part-{each.rank:05}-of-{len(staged):05}-{run}{target.extension}": each.path for each in staged}
-    if _is_beside(target) and not shards.keys() <= set(places.names_in(target.place)):
+    if _is_beside(target) and not shards.keys() <= set(locations.names_in(target.location)):
         gathered = f"{target.staging}/{run}"
         _move_shards(target, shards, gathered)
-        if _swap_in(gathered, target.place, lambda name: bool(SHARD_NAME.fullmatch(name))):
+        if _swap_in(gathered, target.location, lambda name: bool(SHARD_NAME.fullmatch(name))):
             return
         shards = {name: f"{gathered}/{name}" for name in shards}
-    _move_shards(target, shards, target.place)
-    present = places.names_in(target.place, "part-")
-    places.delete([f"{target.place}/{name}" for name in present if SHARD_NAME.fullmatch(name) and name not in shards])
+    _move_shards(target, shards, target.location)
+    present = locations.names_in(target.location, "part-")
+    locations.delete(
+        [f"{target.location}/{name}" for name in present if SHARD_NAME.fullmatch(name) and name not in shards]
+    )
 
 
 def _move_shards(target: Target, shards: dict[str, str], folder: str) -> None:
     """Move all the shards that are not there yet into a folder, or take them all back."""
-    names = sorted(shards.keys() - set(places.names_in(folder, "part-")))
+    names = sorted(shards.keys() - set(locations.names_in(folder, "part-")))
     sources = [shards[name] for name in names]
-    if names and not set(map(os.path.basename, sources)) <= set(places.names_in(os.path.dirname(sources[0]))):
+    if names and not set(map(os.path.basename, sources)) <= set(locations.names_in(os.path.dirname(sources[0]))):
         raise missing(target)
     try:
-        places.move(sources, folder, names)
+        locations.move(sources, folder, names)
     except BaseException:
-        for name in shards.keys() & set(places.names_in(folder, "part-")):
-            home, staged_name = os.path.split(shards[name])
-            places.move([f"{folder}/{name}"], home, [staged_name])
+        for name in shards.keys() & set(locations.names_in(folder, "part-")):
+            provenance, staged_name = os.path.split(shards[name])
+            locations.move([f"{folder}/{name}"], provenance, [staged_name])
         raise
 
 
 def _publish_mirror(target: Target, staged: list[Shard]) -> None:
     """These names are the same in every run, so only its time tells a file that an earlier attempt has moved in."""
     assert target.mirror is not None
-    waiting = set(places.names_in(target.staging))
+    waiting = set(locations.names_in(target.staging))
     sources = {shard.name: shard.path for shard in staged if os.path.basename(shard.path) in waiting}
     gathered = f"{target.staging}/gathered"
     for shard in staged:
         if shard.name not in sources:
-            if _is_as_new(f"{target.place}/{shard.name}", shard):
+            if _is_as_new(f"{target.location}/{shard.name}", shard):
                 continue
             if not _is_as_new(f"{gathered}/{shard.name}", shard):
                 raise missing(target)
             sources[shard.name] = f"{gathered}/{shard.name}"
     if _is_beside(target) and len(sources) == len(staged):
-        places.move(list(sources.values()), gathered, list(sources))
-        if _swap_in(gathered, target.place, target.mirror.files.__contains__):
+        locations.move(list(sources.values()), gathered, list(sources))
+        if _swap_in(gathered, target.location, target.mirror.files.__contains__):
             return
         sources = {name: f"{gathered}/{name}" for name in sources}
-    parallel.each(lambda name: places.replace(sources[name], f"{target.place}/{name}"), sources, REQUESTS)
+    parallel.each(lambda name: locations.replace(sources[name], f"{target.location}/{name}"), sources, REQUESTS)
     if dropped := target.mirror.files.keys() - {shard.name for shard in staged}:
-        places.delete([f"{target.place}/{name}" for name in dropped & places.files_below(target.place)])
+        locations.delete([f"{target.location}/{name}" for name in dropped & locations.files_below(target.location)])
 
 
 def _is_as_new(path: str, shard: Shard) -> bool:
-    return places.exists(path) and places.last_updated(path) >= shard.time
+    return locations.exists(path) and locations.last_updated(path) >= shard.time
 
 
 def _swap_in(new: str, folder: str, is_ours: Callable[[str], bool]) -> bool:
     """Put a local folder in the place of another in one step, unless that would take someone else's files along."""
 
-    def others(place: str) -> Iterator[str]:
-        for inner, folders, names in os.walk(place):
+    def others(location: str) -> Iterator[str]:
+        for inner, folders, names in os.walk(location):
             links = [name for name in folders if os.path.islink(f"{inner}/{name}")]
             # An empty folder is someone else's too.
-            paths = [f"{inner}/{name}" for name in (*names, *links)] if names or folders or inner == place else [inner]
-            yield from (name for path in paths if not is_ours(name := path[len(place) + 1 :]))
+            paths = (
+                [f"{inner}/{name}" for name in (*names, *links)] if names or folders or inner == location else [inner]
+            )
+            yield from (name for path in paths if not is_ours(name := path[len(location) + 1 :]))
 
     if not os.path.exists(folder):
         os.rename(new, folder)
@@ -188,8 +192,8 @@ def _swap_in(new: str, folder: str, is_ours: Callable[[str], bool]) -> bool:
     if any(others(folder)):
         return False
     shutil.copymode(folder, new)
-    if not places.exchange(new, folder):
+    if not locations.exchange(new, folder):
         return False
     late = list(others(new))
-    places.move([f"{new}/{name}" for name in late], folder, late)
+    locations.move([f"{new}/{name}" for name in late], folder, late)
     return True

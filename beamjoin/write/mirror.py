@@ -12,7 +12,7 @@ import pyarrow as pa
 from beamjoin.errors import InputError
 from beamjoin.read.csv.header import has_names
 from beamjoin.read.source import FileSource
-from beamjoin.storage import access, places
+from beamjoin.storage import access, locations
 from beamjoin.storage.access import File
 from beamjoin.write.format import Encoded, Encoding
 from beamjoin.write.formats import EXTENSIONS, encoding_for
@@ -97,5 +97,5 @@ def _companions_of(files: list[File]) -> dict[str, File]:
     root = files[0].path.removesuffix(files[0].name)
     folders = {"", *(os.path.dirname(file.name) for file in files)}
     names = [os.path.join(folder, name) for folder in sorted(folders) for name in _COMPANIONS]
-    found = {name: root + name for name in names if places.exists(root + name)}
+    found = {name: root + name for name in names if locations.exists(root + name)}
     return {name: access.list_files(path, path, False)[0]._replace(name=name) for name, path in found.items()}

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from beamjoin.errors import LostDataError
-from beamjoin.storage import places
+from beamjoin.storage import locations
 from beamjoin.write.format import Encoded
 from beamjoin.write.target import Target
 
@@ -75,14 +75,14 @@ class PartWriter:
     def __init__(self, target: Target, first: Ready) -> None:
         self._target, self._schema = target, first.schema
         self._encoding = target.encoding_of(first.order[0])
-        self._path = f"{target.staging}/{places.new_token()}"
+        self._path = f"{target.staging}/{locations.new_token()}"
         self._segments: list[Segment] = []
         self._guarded = self.size = 0
         self._is_finished = self._encoding.streams
         with self._naming():
             if target.is_stream:
                 os.makedirs(target.staging, mode=0o700, exist_ok=True)  # TMPDIR is open to everyone
-            self._file = places.create(self._path)
+            self._file = locations.create(self._path)
             self._write(self._encoding.head(self._schema, 0) if self._is_finished else b"")
         self.add(first)
 
@@ -116,9 +116,9 @@ class PartWriter:
             with self._file:
                 if self._is_finished:
                     self._write(self._encoding.tail(self._schema, [(each.start, each.note) for each in segments]))
-            with places.create(f"{self._path}.index") as index:
+            with locations.create(f"{self._path}.index") as index:
                 index.write(_index_of(segments))
-            time = places.last_updated(self._path)
+            time = locations.last_updated(self._path)
         orders, rows = [each.order for each in segments], sum(each.rows for each in segments)
         schema = self._schema if self._is_finished else None
         return Part(self._path, self.size, rows, time, self._guarded, min(orders), max(orders), schema)
@@ -130,7 +130,7 @@ class PartWriter:
     def _naming(self) -> AbstractContextManager[None]:
         target = self._target
         temporary = f"the temporary files for {target.name} in {os.path.dirname(target.staging)} (TMPDIR)"
-        return places.naming_failures(temporary if target.is_stream else target.name)
+        return locations.naming_failures(temporary if target.is_stream else target.name)
 
 
 def _text(data: bytes | pa.Buffer) -> str:
@@ -149,7 +149,7 @@ def _index_of(segments: list[Segment]) -> bytes:
 
 def segments_of(target: Target, part: Part) -> Iterator[Segment]:
     try:
-        texts, listed = json.loads(places.read(f"{part.path}.index"))
+        texts, listed = json.loads(locations.read(f"{part.path}.index"))
     except (FileNotFoundError, ValueError):
         raise missing(target) from None
     schemas = [pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text))) for text in texts]

@@ -14,7 +14,7 @@ import pyarrow as pa
 from beamjoin.core import parallel, progress
 from beamjoin.errors import InputError
 from beamjoin.read.csv.header import has_names
-from beamjoin.storage import patterns, places
+from beamjoin.storage import locations, patterns
 from beamjoin.storage.stores import store_for
 from beamjoin.write.format import Encoding
 from beamjoin.write.formats import BINARY, COMPRESSIONS, EXTENSIONS, encoding_for
@@ -63,10 +63,10 @@ class Target:
 
     def _aim_at(self, path: str | None) -> None:
         self.name = _name_of(path)
-        self.place = places.resolve(path)
+        self.location = locations.resolve(path)
         self.is_folder = self.name.endswith("/")
-        self.is_stream = places.is_stream(self.place)
-        self.staging = places.staging_for(self.place, self.is_folder, places.new_token())
+        self.is_stream = locations.is_stream(self.location)
+        self.staging = locations.staging_for(self.location, self.is_folder, locations.new_token())
 
     @staticmethod
     def for_rows_of(sources: Sequence[Source], path: str, threads: int | None, keep_layout: bool = False) -> Target:
@@ -138,7 +138,7 @@ def _mirror_of(sources: Sequence[Source], path: str, threads: int | None) -> Tar
     target.mirror = mirror
     target.encoding = mirror.encoding_of(source.files[0].name)
     if clash := _first_among(
-        [each for one in sources for each in one.paths], [f"{target.place}/{name}" for name in mirror.files]
+        [each for one in sources for each in one.paths], [f"{target.location}/{name}" for name in mirror.files]
     ):
         raise InputError(f"writing {path} would overwrite the input {clash}; choose another folder for the output")
     return target
@@ -146,7 +146,7 @@ def _mirror_of(sources: Sequence[Source], path: str, threads: int | None) -> Tar
 
 def discard(target: Target) -> None:
     """Remove the temporary files of a run that failed. The output itself is never touched."""
-    places.delete_staging(target.staging)
+    locations.delete_staging(target.staging)
 
 
 def check_target(path: str | None, input_paths: Sequence[str]) -> None:
@@ -154,20 +154,22 @@ def check_target(path: str | None, input_paths: Sequence[str]) -> None:
 
     ``input_paths`` holds the inputs as the user named them (files, folders and globs), and the files they stand for.
     """
-    name, place = _name_of(path), places.resolve(path)
+    name, location = _name_of(path), locations.resolve(path)
     if not name:
         raise InputError("an output needs a name, but this one is empty")
     is_folder = name.endswith("/")
     try:
-        (_check_local if places.is_local(place) else _check_remote)(name, place, is_folder)
+        (_check_local if locations.is_local(location) else _check_remote)(name, location, is_folder)
     except OSError as error:
         raise InputError(f"cannot write {name}: {error.strerror or error}") from None
-    replaced = [place]
+    replaced = [location]
     if is_folder:
-        replaced = [f"{place}/{shard}" for shard in places.names_in(place, "part-") if SHARD_NAME.fullmatch(shard)]
+        replaced = [
+            f"{location}/{shard}" for shard in locations.names_in(location, "part-") if SHARD_NAME.fullmatch(shard)
+        ]
     if clash := _first_among(input_paths, replaced):
         raise InputError(f"writing {name} would overwrite the input {clash}; choose another name for the output")
-    if not places.is_stream(place) and (clash := _first_around(input_paths, place, is_folder)):
+    if not locations.is_stream(location) and (clash := _first_around(input_paths, location, is_folder)):
         raise InputError(f"{name} would become part of the input {clash}; put the output somewhere else")
 
 
@@ -175,43 +177,43 @@ def check_distinct(paths: Iterable[str | None]) -> None:
     """Refuse two outputs of one run that are the same file or folder."""
     seen = set()
     for path in paths:
-        place = places.resolve(path)
-        if place in seen and not places.is_stream(place):
+        location = locations.resolve(path)
+        if location in seen and not locations.is_stream(location):
             raise InputError(f"two outputs would be written to {path}; give each a name of its own")
-        seen.add(place)
+        seen.add(location)
 
 
 def _name_of(path: str | None) -> str:
     return "standard output" if path is None or path == "-" else path
 
 
-def _check_local(name: str, place: str, is_folder: bool) -> None:
-    if os.path.exists(place) and is_folder != os.path.isdir(place):
+def _check_local(name: str, location: str, is_folder: bool) -> None:
+    if os.path.exists(location) and is_folder != os.path.isdir(location):
         cause = "it is a file, not a folder" if is_folder else f"it is a folder; for shards in it, write {name}/"
         raise InputError(f"cannot write {name}: {cause}")
-    if places.is_stream(place):
+    if locations.is_stream(location):
         return
-    folder = place if is_folder else os.path.dirname(place)
+    folder = location if is_folder else os.path.dirname(location)
     while not os.path.exists(folder):
         folder = os.path.dirname(folder)
     if not os.path.isdir(folder):
         raise InputError(f"cannot write {name}: {folder} is not a folder")
-    for needed in (folder, place):
+    for needed in (folder, location):
         if os.path.exists(needed) and not os.access(needed, os.W_OK):
             raise InputError(f"cannot write {name}: {needed} is read-only")
-    places.probe(folder)
+    locations.probe(folder)
 
 
-def _check_remote(name: str, place: str, is_folder: bool) -> None:
+def _check_remote(name: str, location: str, is_folder: bool) -> None:
     # Some of Beam's file systems delete by pattern, and have no way to quote one.
-    if glob.has_magic(place):
+    if glob.has_magic(location):
         raise InputError(f"cannot write {name}: leave *, ? and [ out of its name")
-    if store_for(place).has_folders:
-        if is_folder and places.exists(place):
+    if store_for(location).has_folders:
+        if is_folder and locations.exists(location):
             raise InputError(f"cannot write {name}: it is a file, not a folder")
-        if not is_folder and places.names_in(place):
+        if not is_folder and locations.names_in(location):
             raise InputError(f"cannot write {name}: it is a folder; for shards in it, write {name}/")
-    places.probe(place if is_folder else place.rpartition("/")[0])
+    locations.probe(location if is_folder else location.rpartition("/")[0])
 
 
 def _first_among(input_paths: Sequence[str], files: list[str]) -> str | None:
@@ -221,25 +223,25 @@ def _first_among(input_paths: Sequence[str], files: list[str]) -> str | None:
 
 
 def _identity(path: str) -> tuple[int, int] | str | None:
-    if not places.is_local(path):
+    if not locations.is_local(path):
         return path
     try:
         # The shell may have pointed standard output at an input.
-        file = sys.stdout.fileno() if path == places.STANDARD_OUTPUT else path
+        file = sys.stdout.fileno() if path == locations.STANDARD_OUTPUT else path
         status = os.stat(file)
     except (OSError, ValueError):
         return None
     return (status.st_dev, status.st_ino) if os.path.isfile(file) else None
 
 
-def _first_around(input_paths: Sequence[str], place: str, is_folder: bool) -> str | None:
+def _first_around(input_paths: Sequence[str], location: str, is_folder: bool) -> str | None:
     """The first input that is a folder or a glob, and would take in the output on the next run."""
-    shard = f"{place}/part-00000-of-00001-00000000"
-    written = [shard + extension for extension in EXTENSIONS] if is_folder else [place]
+    shard = f"{location}/part-00000-of-00001-00000000"
+    written = [shard + extension for extension in EXTENSIONS] if is_folder else [location]
     for path in input_paths:
-        if places.is_local(path) and os.path.isfile(path):
+        if locations.is_local(path) and os.path.isfile(path):
             continue
-        pattern = places.resolve(path)
+        pattern = locations.resolve(path)
         if glob.has_magic(path) and not os.path.isdir(path):
             if any(patterns.matches(file, pattern) for file in written):
                 return path

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from beamjoin import InputError
-from beamjoin.groups.keep import Cells, Keep
+from beamjoin.groups.keep import Keep, RankColumn
 
 NANOS = 1_700_000_000_000_000_000
 
@@ -34,7 +34,7 @@ NANOS = 1_700_000_000_000_000_000
 def test_rows_stay_in_the_order_of_their_values_with_blanks_last_and_ties_as_they_came(ascending):
     count = len(ascending)
     column = pa.chunked_array([pa.nulls(1, ascending.type), ascending, ascending])
-    cells = Cells.of(column, "c")
+    cells = RankColumn.of(column, "c")
     ranks, rows = cells.text if cells.numbers is None else cells.numbers, np.arange(len(column))
     pairs = [[1 + at, 1 + count + at] for at in range(count)]
     assert Keep.of("min:c").order(ranks, rows).tolist() == [*np.ravel(pairs), 0]
@@ -43,15 +43,15 @@ def test_rows_stay_in_the_order_of_their_values_with_blanks_last_and_ties_as_the
 
 @pytest.mark.parametrize("column", [["", " ", "NaN", None, "-0", "0"], [np.nan, None, np.nan, None, -0.0, 0.0]])
 def test_what_is_blank(column):
-    ranks = Cells.of(pa.chunked_array([column]), "c").numbers
+    ranks = RankColumn.of(pa.chunked_array([column]), "c").numbers
     assert Keep.of("max:c").order(ranks, np.arange(6)).tolist() == [4, 5, 0, 1, 2, 3]
 
 
 def test_a_column_of_nulls_decides_nothing():
-    assert Cells.of(pa.chunked_array([pa.nulls(3)]), "c").numbers.null_count == 3
+    assert RankColumn.of(pa.chunked_array([pa.nulls(3)]), "c").numbers.null_count == 3
 
 
 def test_a_name_may_hold_a_colon_and_a_list_has_no_order():
     assert Keep.of("min:dc:date") == Keep("min", "dc:date")
     with pytest.raises(InputError, match="'tags' holds list"):
-        Cells.of(pa.chunked_array([[[1]]]), "tags")
+        RankColumn.of(pa.chunked_array([[[1]]]), "tags")

@@ -122,9 +122,9 @@ def test_row_ids_pass_over_the_id_column(tmp_path):
         opened(data, row_ids=True, id_column="name")
 
 
-@pytest.mark.parametrize("piece", [12, 40, 1 << 20])
-def test_rows_that_are_points_make_curves_across_pieces_and_files(tmp_path, monkeypatch, piece):
-    shrink(monkeypatch, piece)
+@pytest.mark.parametrize("batch", [12, 40, 1 << 20])
+def test_rows_that_are_points_make_curves_across_batches_and_files(tmp_path, monkeypatch, batch):
+    shrink(monkeypatch, batch)
     frame = pd.DataFrame(POINTS, columns=["trip", "x", "y"])
     shards = folder_of(tmp_path / "shards", frame[:2].to_csv(index=False), frame[2:].to_csv(index=False, sep=";"))
     lines = write(tmp_path / "a.jsonl", "".join(json.dumps({"trip": trip, "at": at}) + "\n" for trip, *at in POINTS))

@@ -16,7 +16,7 @@ VECTOR_ROWS = [[1.0, 0.0, 2.0], [0.0, 0.0, 0.0], [0.0, 3.0, 0.0]]
 
 
 @pytest.fixture(autouse=True, params=[1 << 20, 10])
-def piece_size(request, monkeypatch):
+def batch_size(request, monkeypatch):
     shrink(monkeypatch, request.param)
 
 
@@ -88,8 +88,8 @@ def test_vectors(make):
 
 def test_a_matrix_is_not_copied():
     matrix = np.ones((4, 3), np.float32)
-    piece = next(open_memory(matrix, ReadOptions(), None).splits()[0].pieces())
-    assert np.shares_memory(piece.parse(VECTORS).points.values, matrix)
+    batch = next(open_memory(matrix, ReadOptions(), None).splits()[0].batches())
+    assert np.shares_memory(batch.parse(VECTORS).points.values, matrix)
 
 
 def test_a_sparse_row_is_the_set_of_its_columns_that_are_not_zero():

@@ -25,9 +25,9 @@ def stream(path, table):
     return path
 
 
-@pytest.mark.parametrize("piece", [100, 1 << 20])
-def test_arrow_files_and_streams(tmp_path, monkeypatch, piece):
-    shrink(monkeypatch, piece)
+@pytest.mark.parametrize("batch", [100, 1 << 20])
+def test_arrow_files_and_streams(tmp_path, monkeypatch, batch):
+    shrink(monkeypatch, batch)
     pyarrow.feather.write_feather(TABLE, tmp_path / "a.feather")
     pyarrow.feather.write_feather(TABLE, tmp_path / "no extension", compression="uncompressed")
     for path in (tmp_path / "a.feather", tmp_path / "no extension", stream(tmp_path / "a.arrow", TABLE)):
@@ -76,7 +76,7 @@ def test_anything_with_arrows_stream_interface_is_read_once():
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 def test_npz(tmp_path, monkeypatch, save):
-    shrink(monkeypatch, piece=50)
+    shrink(monkeypatch, batch=50)
     path = tmp_path / "a.npz"
     save(path, np.asfortranarray(MATRIX))
     assert opened(path).points == MATRIX.tolist()

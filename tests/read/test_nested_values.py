@@ -161,7 +161,7 @@ def test_a_sparse_vector_that_does_not_fit_is_a_bad_row(holding, change, cause):
 
 def blocking_keys(data, **said):
     result = opened(data, column="text", **said)
-    hashes = [each for chunk in result.chunks for each in chunk.blocking_keys.tolist()]
+    hashes = [each for parsed_batch in result.parsed_batches for each in parsed_batch.blocking_keys.tolist()]
     return [None if empty else each for each, empty in zip(hashes, result.empty, strict=True)]
 
 
@@ -209,7 +209,7 @@ def test_several_blocks_and_bad_rows():
 def test_the_second_input_may_name_its_own_blocks():
     left, right = {"text": ["a"], "k": [1]}, {"text": ["a"], "key": ["1"]}
     sides = opened(left, right, column="text", block_on="k", right_block_on="key").sides
-    assert sides[0].chunks[0].blocking_keys == sides[1].chunks[0].blocking_keys
+    assert sides[0].parsed_batches[0].blocking_keys == sides[1].parsed_batches[0].blocking_keys
     with pytest.raises(InputError, match="no column 'k'"):
         opened(left, right, column="text", block_on="k")
     with pytest.raises(InputError, match="once for each --block-on"):

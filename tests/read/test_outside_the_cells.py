@@ -81,7 +81,7 @@ def test_dedup_keeps_folder_columns_and_metadata_unless_it_keeps_the_folders(tmp
 
 
 def test_parquet_is_cut_by_its_row_groups_counts(tmp_path, monkeypatch):
-    shrink(monkeypatch, piece=100, split=600)
+    shrink(monkeypatch, batch=100, split=600)
     texts = [f"row {n}" for n in range(50)]
     pq.write_table(pa.table({"text": texts}), path := tmp_path / "a.parquet", row_group_size=7)
     # In the footer the count, 50 as a zigzag number, stands just before the list of the eight row groups.
@@ -93,7 +93,7 @@ def test_parquet_is_cut_by_its_row_groups_counts(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("output", ["out.jsonl", "out.csv"])
 def test_dedup_keeps_every_point_of_a_curve(tmp_path, monkeypatch, output):
-    shrink(monkeypatch, piece=60)
+    shrink(monkeypatch, batch=60)
     points = [{"track": track, "x": x + (track == "c")} for track in "abc" for x in range(5)]
     write(tmp_path / "in/day=1/a.jsonl", "\n".join(map(json.dumps, points[:7])))
     write(tmp_path / "in/day=1/b.jsonl", "\n".join(map(json.dumps, points[7:])))

@@ -73,7 +73,7 @@ def test_rows_are_numbered_across_files_in_name_order(tmp_path, scheme):
 
 
 def test_a_large_file_is_split_on_any_file_system(tmp_path, monkeypatch, scheme):
-    shrink(monkeypatch, piece=50, split=200)
+    shrink(monkeypatch, batch=50, split=200)
     write(tmp_path / "a.jsonl", '{"text": "a"}\n' * 99 + "oops\n")
     result = read(f"{scheme}{tmp_path}/a.jsonl", skip_bad=True)
     assert (len(result.source.splits()), len(result.ids), result.bad_lines) == (7, 99, [100])
@@ -121,12 +121,12 @@ def test_a_huge_folder_stays_out_of_the_job_graph(tmp_path, monkeypatch):
     assert b".md" not in pickle.dumps(source)
 
     listing._listed.cache_clear()
-    pieces = [piece for split in source.splits() for piece in split.pieces()]
-    assert [name for piece in pieces for name in piece.parse(SETS).ids.to_pylist()] == names
+    batches = [batch for split in source.splits() for batch in split.batches()]
+    assert [name for batch in batches for name in batch.parse(SETS).ids.to_pylist()] == names
     listing._listed.cache_clear()
     write(tmp_path / "new.md", "a")
     with pytest.raises(InputError, match="changed after the job had started"):
-        list(source.splits()[0].pieces())
+        list(source.splits()[0].batches())
 
 
 @pytest.mark.parametrize("is_mapped", [True, False])
@@ -143,13 +143,13 @@ def test_a_huge_folder_stays_out_of_the_job_graph(tmp_path, monkeypatch):
     ids=range(6),
 )
 def test_npy_in_any_order_and_byte_order(tmp_path, monkeypatch, scheme, content, is_mapped):
-    shrink(monkeypatch, piece=100, split=700)
+    shrink(monkeypatch, batch=100, split=700)
     monkeypatch.setattr(npy, "_MAPPED_BYTES", is_mapped << 30)
     assert read(f"{scheme}{write(tmp_path / 'a.npy', content)}", VECTORS).points == MATRIX.tolist()
 
 
 def test_npy_shards_name_the_file_and_row_of_a_fault(tmp_path, monkeypatch):
-    shrink(monkeypatch, piece=100, split=700)
+    shrink(monkeypatch, batch=100, split=700)
     write(tmp_path / "a.npy", saved(MATRIX[:0]))
     write(tmp_path / "b.npy", saved(MATRIX))
     write(tmp_path / "c.npy", saved(np.where(MATRIX == 500, np.nan, MATRIX)))
@@ -199,7 +199,7 @@ def test_npy_that_cannot_be_used_is_refused(tmp_path, content, message):
 
 
 def test_parquet_is_split_between_row_groups(tmp_path, monkeypatch, scheme):
-    shrink(monkeypatch, piece=200, split=2000)
+    shrink(monkeypatch, batch=200, split=2000)
     vectors = [None if row == 5 else [1.0] if row == 90 else MATRIX[row].tolist() for row in range(100)]
     columns = {"ID": pa.array(range(100), pa.int16()), "label": ["a"] * 100, "v": pa.array(vectors)}
     pq.write_table(pa.table(columns), tmp_path / "a.parquet", row_group_size=7)
@@ -219,10 +219,10 @@ def test_parquet_shards_may_be_empty_or_differ_in_type(tmp_path):
     assert read(tmp_path / "0.parquet").ids == []
 
 
-def test_parquet_pieces_are_small_although_a_dictionary_hides_their_size(tmp_path, monkeypatch):
-    shrink(monkeypatch, piece=10_000)
+def test_parquet_batches_are_small_although_a_dictionary_hides_their_size(tmp_path, monkeypatch):
+    shrink(monkeypatch, batch=10_000)
     pq.write_table(pa.table({"text": ["a" * 1000] * 200}), tmp_path / "a.parquet")
-    assert max(chunk.rows_read for chunk in read(tmp_path / "a.parquet").chunks) <= 10
+    assert max(parsed_batch.rows_read for parsed_batch in read(tmp_path / "a.parquet").parsed_batches) <= 10
 
 
 def test_documents_are_named_by_their_relative_paths(tmp_path, monkeypatch, scheme):
@@ -272,7 +272,7 @@ def test_reading_clean_files_imports_neither_pandas_nor_beam(tmp_path):
         from beamjoin.metrics import L2, Jaccard
         for path in sys.argv[1:]:
             source = open_source(path, ReadOptions(), None)
-            next(source.splits()[0].pieces()).parse(Jaccard(1) if source.kind == "text" else L2(1))
+            next(source.splits()[0].batches()).parse(Jaccard(1) if source.kind == "text" else L2(1))
         print(sorted({"pandas", "apache_beam"} & set(sys.modules)))
     """
     command = [sys.executable, "-c", script, *map(str, tmp_path.iterdir())]

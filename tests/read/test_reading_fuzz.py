@@ -26,7 +26,7 @@ def test_every_line_is_read_once_however_the_file_is_cut(tmp_path, monkeypatch):
     rng = random.Random(SEED)
     for _ in range(ROUNDS):
         content = garble(rng, ["a", "é", " ", "\n", "\r", "\r\n"], 40)
-        shrink(monkeypatch, piece=rng.randint(1, 12), split=rng.randint(1, 30))
+        shrink(monkeypatch, batch=rng.randint(1, 12), split=rng.randint(1, 30))
         path = write(tmp_path / "a.txt", content.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"])))
         assert read(path).values == content.splitlines()
 
@@ -41,7 +41,7 @@ def test_csv_agrees_with_pythons_writer(tmp_path, monkeypatch):
         writer = csv.DictWriter(content, ["id", "text"], delimiter=rng.choice(",;\t"), quoting=quoting)
         writer.writeheader()
         writer.writerows(rows)
-        shrink(monkeypatch, piece=rng.choice([1, 9, 40, 1000]))
+        shrink(monkeypatch, batch=rng.choice([1, 9, 40, 1000]))
         assert read(write(tmp_path / "a.csv", content.getvalue()), whole_rows=True).rows == rows
 
 
@@ -51,8 +51,8 @@ def test_broken_csv_reads_the_same_however_it_is_cut(tmp_path, monkeypatch):
         header = rng.choice(["id,text\n", "id, text\n"])
         path = write(tmp_path / "a.csv", header + garble(rng, ["a", "a", " ", '"', '"', ",", ",", "\n", "\r\n"], 50))
         results = []
-        for piece in (1000, rng.randint(1, 10)):
-            shrink(monkeypatch, piece)
+        for batch in (1000, rng.randint(1, 10)):
+            shrink(monkeypatch, batch)
             result = read(path, columns=["text"], delimiter=",", skip_bad=True)
             results.append((result.ids, result.values, result.bad))
         assert results[0] == results[1]
@@ -73,7 +73,7 @@ def test_json_arrays_agree_with_pythons_writer(tmp_path, monkeypatch):
     for _ in range(ROUNDS):
         rows = [{"more": random_json(rng), "text": random_json(rng, -1)} for _ in range(5)]
         content = json.dumps(rows, indent=rng.choice([None, 1]), ensure_ascii=rng.random() < 0.5)
-        shrink(monkeypatch, piece=rng.choice([3, 10, 50, 1000]))
+        shrink(monkeypatch, batch=rng.choice([3, 10, 50, 1000]))
         result = read(write(tmp_path / "a.json", content), columns=["text"], whole_rows=True)
         assert list(map(json.loads, result.raw)) == rows
         assert result.values == [row["text"] for row in result.rows] == [row["text"] for row in rows]
@@ -94,7 +94,7 @@ def test_a_json_line_is_good_exactly_when_python_can_parse_it(tmp_path, monkeypa
                 row.keys()
             except (ValueError, AttributeError):
                 bad.append(number)
-        shrink(monkeypatch, piece=rng.choice([20, 1000]), split=rng.choice([50, 1000]))
+        shrink(monkeypatch, batch=rng.choice([20, 1000]), split=rng.choice([50, 1000]))
         assert read(write(tmp_path / "a.jsonl", content), columns=["text"], skip_bad=True).bad_lines == bad
 
 

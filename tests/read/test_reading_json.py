@@ -28,8 +28,8 @@ def lines(rows):
 )
 def test_lines_and_arrays_read_the_same(tmp_path, monkeypatch, extension, content):
     path = write(tmp_path / f"a.{extension}", content)
-    for piece in (1 << 20, 3):
-        shrink(monkeypatch, piece)
+    for batch in (1 << 20, 3):
+        shrink(monkeypatch, batch)
         result = read(path, whole_rows=True)
         assert (result.ids, result.values) == ([1, 2, 3, 4], [row.get("text") for row in ROWS])
         assert [json.loads(raw)["id"] for raw in result.raw] == result.ids
@@ -144,8 +144,8 @@ def test_values_of_every_kind_with_and_without_objects(tmp_path, values, metric,
         assert read(write(tmp_path / "c.json", json.dumps(values)), metric).points == points
 
 
-def test_the_width_of_most_rows_holds_for_every_piece(tmp_path, monkeypatch):
-    shrink(monkeypatch, piece=5)
+def test_the_width_of_most_rows_holds_for_every_batch(tmp_path, monkeypatch):
+    shrink(monkeypatch, batch=5)
     path = write(
         tmp_path / "a.jsonl", lines({"v": v} for v in ([1], [1, 2], None, [float("nan"), 1], [3, 4], [1, 2, 3]))
     )
@@ -169,8 +169,8 @@ def test_whole_rows_keep_every_key_and_value(tmp_path):
 
 
 @pytest.mark.parametrize(("late", "kind"), [(-1, pa.int64()), (1 << 63, pa.uint64()), (0.5, pa.float64())])
-def test_a_number_column_is_as_wide_as_its_last_piece_needs(tmp_path, monkeypatch, late, kind):
-    shrink(monkeypatch, piece=4000)
+def test_a_number_column_is_as_wide_as_its_last_batch_needs(tmp_path, monkeypatch, late, kind):
+    shrink(monkeypatch, batch=4000)
     result = read(
         write(tmp_path / "a.jsonl", lines({"text": "a", "n": n} for n in [1] * 500 + [late])), whole_rows=True
     )

@@ -44,8 +44,8 @@ LAYOUTS = {
 @pytest.mark.parametrize("columns", [(), ("text",)])
 def test_however_a_table_is_laid_out_it_reads_the_same(tmp_path, monkeypatch, layout, columns):
     path = write(tmp_path / "a.csv", LAYOUTS[layout])
-    for piece in (1 << 20, 5):
-        shrink(monkeypatch, piece)
+    for batch in (1 << 20, 5):
+        shrink(monkeypatch, batch)
         result = read(path, columns=columns)
         assert (result.ids, result.values) == (IDS, TEXTS)
 
@@ -74,9 +74,9 @@ def test_quotes_between_tabs_may_be_plain_characters(tmp_path):
     assert read(path).values == texts
 
 
-@pytest.mark.parametrize("piece", [8, 1 << 20])
-def test_bad_rows_are_set_aside_with_their_lines(tmp_path, monkeypatch, piece):
-    shrink(monkeypatch, piece)
+@pytest.mark.parametrize("batch", [8, 1 << 20])
+def test_bad_rows_are_set_aside_with_their_lines(tmp_path, monkeypatch, batch):
+    shrink(monkeypatch, batch)
     path = write(tmp_path / "a.csv", 'id,text\n1,"a\nb"\n\n2\n3,"open\n4,"c"\n5,d,e\n6,f\n7,"cut')
     with pytest.raises(InputError, match=r"a\.csv, line 5: the row has 1 cell, but the header has 2"):
         read(path)
@@ -92,10 +92,10 @@ def test_bad_rows_are_set_aside_with_their_lines(tmp_path, monkeypatch, piece):
 
 def test_a_quote_that_never_closes_does_not_hold_the_whole_file(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "ROW_BYTES", 1000)
-    shrink(monkeypatch, piece=100)
+    shrink(monkeypatch, batch=100)
     result = read(write(tmp_path / "a.csv", 'id,text\n1,"open\n' + "2,b\n" * 1000), skip_bad=True)
     assert (result.bad_lines, len(result.ids)) == ([2], 1000)
-    assert max(chunk.rows_read for chunk in result.chunks) < 30
+    assert max(parsed_batch.rows_read for parsed_batch in result.parsed_batches) < 30
 
 
 def test_a_book_in_the_first_row_does_not_hide_the_header(tmp_path):

@@ -63,7 +63,7 @@ SAVED = {
 def test_however_a_file_is_saved_it_reads_the_same(tmp_path, monkeypatch, extension, saved):
     path = write(tmp_path / f"a.{extension}", SAVED[saved](render(extension, TEXTS)))
     assert read(path).points == sets_of(*TEXTS)
-    shrink(monkeypatch, piece=7, split=20)
+    shrink(monkeypatch, batch=7, split=20)
     assert read(path).values == TEXTS
 
 
@@ -77,7 +77,7 @@ def test_a_file_with_nothing_in_it_succeeds(tmp_path, extension, content):
 @pytest.mark.parametrize("extension", EXTENSIONS)
 @pytest.mark.parametrize("end", ["\n", "\r\n"])
 def test_a_bad_row_has_its_true_line_in_any_split(tmp_path, monkeypatch, extension, end):
-    shrink(monkeypatch, piece=100, split=300)
+    shrink(monkeypatch, batch=100, split=300)
     texts = [f"né {row}" + " BAD" * (row in (70, 99)) for row in range(100)]
     content = render(extension, texts).replace("\n", end).encode().replace(b"BAD", b"\xe9")
     path = write(tmp_path / f"a.{extension}", content)
@@ -132,7 +132,7 @@ def test_a_compressed_file_that_is_cut_short_is_refused(tmp_path, saved):
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_a_row_past_the_limit_is_refused_without_being_held(tmp_path, monkeypatch, extension):
     monkeypatch.setattr(limits, "ROW_BYTES", 1 << 19)
-    shrink(monkeypatch, piece=1 << 16)
+    shrink(monkeypatch, batch=1 << 16)
     content = render(extension, ["one", "two", "x" * (24 << 20), "four"]).encode()
     path = write(tmp_path / f"a.{extension}.zst", pa.compress(content, "zstd", True))
     tracemalloc.start()

@@ -126,7 +126,7 @@ def test_lines_are_those_of_splitlines():
     rng = random.Random(1)
     for _ in range(2000):
         data = b"".join(rng.choices([b"\n", b"\r", b"\r\n", b"\0", b"a", b"b" * 31], k=rng.randrange(30)))
-        starts, stops = scanning.line_spans(data)
+        starts, stops = scanning.line_offsets(data)
         assert [data[start:stop] for start, stop in zip(starts, stops, strict=True)] == data.splitlines()
         assert scanning.count_lines(data) == len((data + b"a").splitlines()) - 1
         for end in (b"", b"\n"):

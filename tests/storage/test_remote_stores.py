@@ -21,7 +21,7 @@ from writing import stage
 
 from beamjoin.cli import main
 from beamjoin.errors import InputError
-from beamjoin.storage import access, places
+from beamjoin.storage import access, locations
 from beamjoin.write.commit import commit
 from beamjoin.write.target import Target, check_target
 
@@ -86,7 +86,7 @@ def remote(request):
 
 
 def put(path, content):
-    with places.create(path) as file:
+    with locations.create(path) as file:
         file.write(content)
 
 
@@ -122,17 +122,17 @@ def test_the_operations_of_a_scratch_folder(remote):
     for name, content in {"a": b"old", "empty": b"", "inner/b": b"b", "../.beamjoin-10/c": b"c"}.items():
         put(f"{folder}/{name}".replace(".beamjoin-1/../", ""), content)
     put(f"{folder}/a", b"0123456789")
-    assert places.sizes_in(folder) == {"a": 10, "empty": 0}
-    assert [places.read_range(f"{folder}/a", *span) for span in ((2, 5), (8, 20), (4, 4), (10, 12))] == [
+    assert locations.sizes_in(folder) == {"a": 10, "empty": 0}
+    assert [locations.read_range(f"{folder}/a", *file_range) for file_range in ((2, 5), (8, 20), (4, 4), (10, 12))] == [
         b"234",
         b"89",
         b"",
         b"",
     ]
     with pytest.raises(OSError):
-        places.read(f"{folder}/missing")
-    places.delete_staging(folder)
-    assert places.files_below(remote.root) == {".beamjoin-10/c"}
+        locations.read(f"{folder}/missing")
+    locations.delete_staging(folder)
+    assert locations.files_below(remote.root) == {".beamjoin-10/c"}
 
 
 @pytest.mark.parametrize("name", ["out.parquet", "out.csv/"])
@@ -141,7 +141,7 @@ def test_an_output_replaces_the_earlier_one(remote, name):
         check_target(f"{remote.root}/{name}", [])
         target = Target(f"{remote.root}/{name}", pa.schema({"n": pa.int64()}))
         commit(target, [stage(target, n, pa.table({"n": [n]})) for n in (first + 1, first)])
-    written = [places.read(f"{remote.root}/{name}") for name in sorted(places.files_below(remote.root))]
+    written = [locations.read(f"{remote.root}/{name}") for name in sorted(locations.files_below(remote.root))]
     if name.endswith("/"):
         assert written == [b"n\n1\n", b"n\n2\n"]
     else:
@@ -151,16 +151,16 @@ def test_an_output_replaces_the_earlier_one(remote, name):
 def test_a_large_upload_appears_whole_or_not_at_all(s3, monkeypatch):
     monkeypatch.setattr("beamjoin.storage.s3._UPLOAD_BYTES", 5 << 20)
     data = random.Random(0).randbytes(5 << 20)
-    with pytest.raises(KeyboardInterrupt), places.create(f"{s3.root}/a") as file:
+    with pytest.raises(KeyboardInterrupt), locations.create(f"{s3.root}/a") as file:
         file.write(data)
         raise KeyboardInterrupt
-    assert not places.exists(f"{s3.root}/a")
+    assert not locations.exists(f"{s3.root}/a")
     assert "Uploads" not in s3.client.list_multipart_uploads(Bucket=s3.bucket)
-    with places.create(f"{s3.root}/a") as file:
+    with locations.create(f"{s3.root}/a") as file:
         file.write(data)
         file.write(b"end")
     s3.requests.clear()
-    assert places.read_range(f"{s3.root}/a", len(data) - 2, len(data) + 1) == data[-2:] + b"e"
+    assert locations.read_range(f"{s3.root}/a", len(data) - 2, len(data) + 1) == data[-2:] + b"e"
     assert s3.requests == [("GET", f"/{s3.bucket}/a", 3)]
 
 
@@ -176,8 +176,11 @@ def test_dedup_of_many_files_makes_one_client_and_may_have_no_bad_row(s3, monkey
     assert main(["dedup", f"{s3.root}/in", "--threshold=0.8", "--recall=1", "-q", *outputs]) == 0
     assert len(clients) == 1
     assert len(s3.fetched(f"/{s3.bucket}/in/")) == 40
-    assert (places.read(outputs[1]), places.read(outputs[3])) == (lines(rows[::2]), b"")
-    assert {name for name in places.files_below(s3.root) if not name.startswith("in/")} == {"clean.jsonl", "bad.jsonl"}
+    assert (locations.read(outputs[1]), locations.read(outputs[3])) == (lines(rows[::2]), b"")
+    assert {name for name in locations.files_below(s3.root) if not name.startswith("in/")} == {
+        "clean.jsonl",
+        "bad.jsonl",
+    }
 
 
 def parquet_with_a_large_unused_column(rows):
@@ -252,7 +255,7 @@ def test_workers_in_other_processes_share_a_scratch_folder_on_s3(s3):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run([sys.executable, "-m", "beamjoin", *command], capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
-    left = sorted(places.files_below(s3.root) - {"in/a.jsonl", "in/b.jsonl"})
+    left = sorted(locations.files_below(s3.root) - {"in/a.jsonl", "in/b.jsonl"})
     assert all(name.startswith("out/part-") for name in left)
-    assert b"".join(places.read(f"{s3.root}/{name}") for name in left) == lines(rows[::2])
+    assert b"".join(locations.read(f"{s3.root}/{name}") for name in left) == lines(rows[::2])
     assert sum(s3.fetched(f"/{s3.bucket}/temp/.beamjoin-")) > 100_000

@@ -9,10 +9,10 @@ import pyarrow as pa
 from beamjoin.metrics import L2, Frechet, Hamming, Jaccard
 from beamjoin.metrics.tokens import tokenize
 from beamjoin.read import splits
-from beamjoin.read.again import Home, Rereading, Selection, errands_of
+from beamjoin.read.chosen_columns import ChosenColumns
+from beamjoin.read.first_pass import InMemory, InputPosition
 from beamjoin.read.in_memory import open_memory
-from beamjoin.read.portions import InMemory, Place
-from beamjoin.read.projection import Projection
+from beamjoin.read.second_pass import Provenance, Rereading, Selection, read_requests_of
 from beamjoin.read.source import ReadOptions, open_source
 from beamjoin.storage import access
 
@@ -34,35 +34,44 @@ def sets_of(*texts):
 @dataclass
 class Read:
     source: object
-    chunks: list
-    homes: list
+    parsed_batches: list
+    provenances: list
 
     def _all(self, name):
-        return [value for chunk in self.chunks if (part := getattr(chunk, name)) is not None for value in part.tolist()]
+        return [
+            value
+            for parsed_batch in self.parsed_batches
+            if (part := getattr(parsed_batch, name)) is not None
+            for value in part.tolist()
+        ]
 
     @property
     def ids(self):
         ids, before = [], 0
-        for chunk in self.chunks:
-            if chunk.ids is not None:
-                assert chunk.ids.type == self.source.id_type
-                ids += chunk.ids.to_pylist()
+        for parsed_batch in self.parsed_batches:
+            if parsed_batch.ids is not None:
+                assert parsed_batch.ids.type == self.source.id_type
+                ids += parsed_batch.ids.to_pylist()
             else:
-                positions = range(chunk.rows_read) if chunk.positions is None else chunk.positions.tolist()
+                positions = (
+                    range(parsed_batch.rows_read) if parsed_batch.positions is None else parsed_batch.positions.tolist()
+                )
                 ids += [before + position for position in positions]
-            before += chunk.rows_read
+            before += parsed_batch.rows_read
         return ids
 
     @property
     def points(self):
-        return [point for chunk in self.chunks for point in listed(chunk.points)]
+        return [point for parsed_batch in self.parsed_batches for point in listed(parsed_batch.points)]
 
     def again(self, view):
         """The good rows as the second pass gives them."""
-        rereading = Rereading(view, Projection.of(self.source.schema) if view == "rows" else None)
-        selections = [Selection.of(home.first_row, np.ones(home.good, bool)) for home in self.homes]
-        errands = errands_of(self.homes, selections)
-        return [table for errand in errands for _, table in rereading.tables(errand)]
+        rereading = Rereading(view, ChosenColumns.of(self.source.schema) if view == "rows" else None)
+        selections = [
+            Selection.of(provenance.first_row, np.ones(provenance.good, bool)) for provenance in self.provenances
+        ]
+        read_requests = read_requests_of(self.provenances, selections)
+        return [table for read_request in read_requests for _, table in rereading.tables(read_request)]
 
     @property
     def values(self):
@@ -84,40 +93,49 @@ class Read:
 
     @property
     def bad(self):
-        return [row for chunk in self.chunks if chunk.bad is not None for row in chunk.bad.to_pylist()]
+        return [
+            row
+            for parsed_batch in self.parsed_batches
+            if parsed_batch.bad is not None
+            for row in parsed_batch.bad.to_pylist()
+        ]
 
     @property
     def bad_lines(self):
         return [row["line"] for row in self.bad]
 
 
-def _are_bad(chunk):
-    are_bad = np.ones(chunk.rows_read, bool)
-    are_bad[slice(None) if chunk.positions is None else chunk.positions] = False
+def _are_bad(parsed_batch):
+    are_bad = np.ones(parsed_batch.rows_read, bool)
+    are_bad[slice(None) if parsed_batch.positions is None else parsed_batch.positions] = False
     return are_bad
 
 
 def read(data, metric=SETS, **options):
-    """Read a path or data in memory. Splits and pieces are pickled on the way, as on a cluster."""
+    """Read a path or data in memory. Splits and batches are pickled on the way, as on a cluster."""
     options = ReadOptions(**options)
     kinds = None if metric is None else metric.kinds
     is_path = isinstance(data, str) or hasattr(data, "__fspath__")
     source = open_source(str(data), options, kinds) if is_path else open_memory(data, options, kinds)
-    parts = source.splits() if is_path else [InMemory(piece) for split in source.splits() for piece in split.pieces()]
-    chunks, homes, first_row = [], [], 0
+    parts = source.splits() if is_path else [InMemory(batch) for split in source.splits() for batch in split.batches()]
+    parsed_batches, provenances, first_row = [], [], 0
     for number, split in enumerate(pickle.loads(pickle.dumps(parts))):
-        pieces = (pickle.loads(pickle.dumps(piece)) for piece in split.pieces())
-        own = [piece.parse(metric or _DEFAULTS[source.kind]) for piece in pieces]
-        are_bad = [_are_bad(chunk) for chunk in own]
+        batches = (pickle.loads(pickle.dumps(batch)) for batch in split.batches())
+        own = [batch.parse(metric or _DEFAULTS[source.kind]) for batch in batches]
+        are_bad = [_are_bad(parsed_batch) for parsed_batch in own]
         are_bad = np.concatenate([np.zeros(0, bool), *are_bad])
-        homes.append(Home(Place(number, number, 0), split, first_row, len(are_bad), np.flatnonzero(are_bad)))
-        chunks += own
+        provenances.append(
+            Provenance(InputPosition(number, number, 0), split, first_row, len(are_bad), np.flatnonzero(are_bad))
+        )
+        parsed_batches += own
         first_row += int((~are_bad).sum())
-    for chunk in chunks:
-        assert chunk.rows_read == len(chunk.points) + (0 if chunk.bad is None else len(chunk.bad))
-        assert len(chunk.points) == len(chunk.empty)
-        assert chunk.points.values.flags.c_contiguous
-    return Read(source, chunks, homes)
+    for parsed_batch in parsed_batches:
+        assert parsed_batch.rows_read == len(parsed_batch.points) + (
+            0 if parsed_batch.bad is None else len(parsed_batch.bad)
+        )
+        assert len(parsed_batch.points) == len(parsed_batch.empty)
+        assert parsed_batch.points.values.flags.c_contiguous
+    return Read(source, parsed_batches, provenances)
 
 
 def write(path, content):
@@ -126,8 +144,8 @@ def write(path, content):
     return path
 
 
-def shrink(monkeypatch, piece, split=1 << 30):
+def shrink(monkeypatch, batch, split=1 << 30):
     """Make small files behave as large ones do."""
-    monkeypatch.setattr(access, "PIECE_BYTES", piece)
+    monkeypatch.setattr(access, "BATCH_BYTES", batch)
     monkeypatch.setattr(splits, "SPLIT_BYTES", split)
     monkeypatch.setattr(splits, "BYTES_PER_OPEN", 0)

@@ -7,7 +7,7 @@ import pytest
 from samples import METRICS, clumps, points_of
 
 from beamjoin.kernels import buckets
-from beamjoin.tile import hashing, prefixes
+from beamjoin.tile.methods import hashing, prefixes
 from beamjoin.tile.tile_plan import choose_tile_plan
 from beamjoin.tile.workspace import Product, Workspace
 

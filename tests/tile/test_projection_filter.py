@@ -9,8 +9,8 @@ from samples import INSIDE, points_of
 
 from beamjoin.kernels import isa
 from beamjoin.metrics import L2, Cosine
-from beamjoin.tile import projection_bounds
 from beamjoin.tile.join import TileJoin
+from beamjoin.tile.methods import projection_bounds
 from beamjoin.tile.tile_plan import choose_tile_plan
 from beamjoin.tile.workspace import Product
 

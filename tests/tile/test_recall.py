@@ -9,8 +9,8 @@ import pytest
 from joining import both_sides, carry_out, plan_for, rows_of
 from samples import METRICS, planted
 
-from beamjoin.tile import hashing
 from beamjoin.tile.join import TileJoin
+from beamjoin.tile.methods import hashing
 from beamjoin.tile.workspace import Product
 
 PAIRS = 1000

@@ -29,7 +29,7 @@ WAYS = ["in process", "on a cluster", "in stretches"]
 
 @pytest.fixture(autouse=True)
 def tiny(monkeypatch):
-    monkeypatch.setattr("beamjoin.storage.access.PIECE_BYTES", 150)
+    monkeypatch.setattr("beamjoin.storage.access.BATCH_BYTES", 150)
     monkeypatch.setattr("beamjoin.transforms.rows.BLOCK_BYTES", 400)
     monkeypatch.setattr(splits, "SPLIT_BYTES", 400)
     monkeypatch.setattr(splits, "BYTES_PER_OPEN", 0)
@@ -53,7 +53,7 @@ def _two_in_three(block):
 
 def run(sources, way, monkeypatch, build, folder=None):
     """All the elements of each PCollection that ``build`` names."""
-    monkeypatch.setattr(reading, "FEW_PORTIONS", 0 if way == "in stretches" else 4096)
+    monkeypatch.setattr(reading, "FEW_SUBSPLITS", 0 if way == "in stretches" else 4096)
     pipeline, found = runner.new_pipeline(), {}
     with site.sited(pipeline, folder=folder and str(folder)):
         transform = ReadBlocks(sources, SETS, 2, way == "in process")
@@ -113,7 +113,7 @@ def test_rows_are_numbered_and_found_again_around_bad_ones(tmp_path, monkeypatch
 
 
 def test_workers_find_the_keys_and_types_that_the_launcher_did_not_see(tmp_path, monkeypatch):
-    monkeypatch.setattr("beamjoin.read.json.reader._SURVEYED_FILES", 1)
+    monkeypatch.setattr("beamjoin.read.json.reader._SAMPLED_FILES", 1)
     write(tmp_path / "a.jsonl", as_lines(ROWS))
     write(tmp_path / "b.jsonl", as_lines([{"text": "a", "n": "LS1"}, {"z": [1], "text": "b"}, {"text": "c", "a": 0.5}]))
     source = opened(tmp_path, whole_rows=True)
@@ -138,12 +138,12 @@ def test_workers_find_the_keys_and_types_that_the_launcher_did_not_see(tmp_path,
     ],
 )
 def test_workers_widen_the_ids_that_the_launcher_did_not_see(tmp_path, monkeypatch, way, first, late, kind):
-    monkeypatch.setattr("beamjoin.read.json.reader._SURVEYED_FILES", 1)
+    monkeypatch.setattr("beamjoin.read.json.reader._SAMPLED_FILES", 1)
     ids = [first, *range(1, 50), *[late] * 15, *range(50, 100)]
     write(tmp_path / "in/a.jsonl", as_lines({"id": each, "text": "a"} for each in ids[:30]))
     write(tmp_path / "in/b.jsonl", as_lines({"id": each, "text": "a"} for each in ids[30:]))
     other = write(tmp_path / "other.jsonl", as_lines([{"id": 7, "text": "a"}]))
-    # Small files are surveyed for the type of their ids even if no whole rows are wanted.
+    # Small files are scanned for the type of their ids even if no whole rows are wanted.
     sources = [opened(tmp_path / "in", whole_rows=way != "on a cluster"), opened(other)]
     assert sources[0].id_type == pa.int64()
     found = run(sources, way, monkeypatch, lambda _, read: {side: read[side] for side in ("left", "right")})

@@ -20,7 +20,7 @@ import pytest
 from writing import stage, stage_all
 
 from beamjoin.errors import LostDataError
-from beamjoin.storage import places
+from beamjoin.storage import locations
 from beamjoin.write import assembly, cells, staging, thrift
 from beamjoin.write.commit import commit
 from beamjoin.write.target import Target
@@ -122,11 +122,11 @@ def test_parts_go_as_they_are_copied_and_the_commit_resumes(monkeypatch, allowed
     assert READERS["json"](Path("out.json").read_bytes()) == list(range(90))
 
 
-def test_a_lost_draft_does_not_become_an_output_with_holes(monkeypatch):
+def test_a_lost_unfinished_does_not_become_an_output_with_holes(monkeypatch):
     target = Target("out.csv", SCHEMA)
     parts = shuffled_bundles(target, blocks(9))
     with monkeypatch.context() as patch:
-        patch.setattr(places, "replace", lambda draft, place: os.remove(draft))
+        patch.setattr(locations, "replace", lambda unfinished, location: os.remove(unfinished))
         patch.setattr("beamjoin.write.commit.discard", lambda target: None)
         commit(target, parts)
     with pytest.raises(LostDataError):

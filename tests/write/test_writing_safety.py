@@ -15,7 +15,7 @@ import pytest
 from writing import stage
 
 from beamjoin.errors import InputError, LostDataError
-from beamjoin.storage import places
+from beamjoin.storage import locations
 from beamjoin.write import commit as writing_parts
 from beamjoin.write.commit import commit, write_text
 from beamjoin.write.target import Target, check_distinct, check_target, discard
@@ -24,7 +24,7 @@ SCHEMA = pa.schema({"n": pa.int64()})
 PRELUDE = """
 import os, signal, sys
 import pyarrow as pa
-from beamjoin.storage import places
+from beamjoin.storage import locations
 from beamjoin.write.target import Target
 from beamjoin.write.commit import commit
 from beamjoin.write.staging import Stager
@@ -79,7 +79,7 @@ def test_a_link_is_written_through():
 @pytest.mark.parametrize("can_exchange", [True, False])
 def test_shards_replace_all_earlier_shards(monkeypatch, can_exchange):
     if not can_exchange:
-        monkeypatch.setattr(places, "exchange", lambda one, other: False)
+        monkeypatch.setattr(locations, "exchange", lambda one, other: False)
     write("out/", [1], [2], [3])
     write("out/", [4], [5])
     assert shards("out") == ["n\n4\n", "n\n5\n"]
@@ -142,10 +142,10 @@ def test_a_full_disk_names_the_output_and_leaves_the_earlier_one(monkeypatch, pa
     before = everything()
     target, parts = staged(path, range(10_000), [1])
     monkeypatch.setattr(os, "copy_file_range", lambda *_: os.write(os.open("/dev/full", os.O_WRONLY), b"x"), False)
-    monkeypatch.setattr(places, "create", lambda path: open("/dev/full", "wb"))  # noqa: SIM115
+    monkeypatch.setattr(locations, "create", lambda path: open("/dev/full", "wb"))  # noqa: SIM115
     with pytest.raises(OSError, match=f"cannot write {path}: No space left") as failure:
         if path == "out.json":
-            write_text(path, target.place, "{}")
+            write_text(path, target.location, "{}")
         elif path == "out/":
             stage(target, 1, pa.table({"n": [1]}))
         else:
@@ -195,7 +195,7 @@ def test_a_killed_process_leaves_the_earlier_output(path):
     write(path, [0])
     before = everything()
     ending = """
-        os.replace = places.exchange = lambda *paths: os.kill(os.getpid(), signal.SIGKILL)
+        os.replace = locations.exchange = lambda *paths: os.kill(os.getpid(), signal.SIGKILL)
         commit(target, parts)
     """
     assert subprocess.run(program(ending, path)).returncode == -signal.SIGKILL

@@ -29,13 +29,13 @@ class Tile:
         # Chance can leave a stripe empty, and so a tile without one of the tables.
         self._ids = copies.get("ids"), copies.get("ids" if plan.self_join else "right_ids")
 
-        places = copies["places"]
-        names = bits.bucket_of_key(places.values)
+        memberships = copies["memberships"]
+        names = bits.bucket_of_key(memberships.values)
         names, bucket = (names[:1], 0) if names.min() == names.max() else np.unique(names, return_inverse=True)
-        members = np.arange(len(places), dtype=np.int32)
-        if len(places.values) > len(places):
-            members = np.repeat(members, places.lengths())
-        self.entries = bits.entries_of(bucket, bits.role_of_key(places.values), members)
+        members = np.arange(len(memberships), dtype=np.int32)
+        if len(memberships.values) > len(memberships):
+            members = np.repeat(members, memberships.lengths())
+        self.entries = bits.entries_of(bucket, bits.role_of_key(memberships.values), members)
         if (self.entries[1:] < self.entries[:-1]).any():
             self.entries.sort()
         self._columns = bits.column_of_bucket(names)

@@ -57,13 +57,13 @@ def _near(block: Block, plan: Plan) -> Iterator[tuple[np.ndarray, np.ndarray, np
         yield found.left[true], partners[true], found.scores[true]
 
 
-def places_among(rows: np.ndarray, audited: np.ndarray) -> np.ndarray:
+def positions_among(rows: np.ndarray, audited: np.ndarray) -> np.ndarray:
     """For each of some ascending rows, its position among the audited ones, or -1."""
-    places = np.full(len(rows), -1)
+    positions = np.full(len(rows), -1)
     at = np.minimum(np.searchsorted(rows, audited), len(rows) - 1)
     present = rows[at] == audited
-    places[at[present]] = np.flatnonzero(present)
-    return places
+    positions[at[present]] = np.flatnonzero(present)
+    return positions
 
 
 def summary(found: np.ndarray, true: np.ndarray) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """Sends each point once to each tile that needs it.
 
-A *place* is a key as a tile sees it: a bucket's name, and the role that the point acts there. A *copy* is a point in
-one tile, with its row number, its id and its places. It carries no other keys: the tile works out those that it needs.
+A *membership* is a key as a tile sees it: a bucket's name, and the role that the point acts there. A *copy* is a point
+in one tile, with its row number, its id and its memberships. It carries no other keys: the tile works out those that it
+needs.
 """
 
 from __future__ import annotations
@@ -22,8 +23,8 @@ from beamjoin.lsh import bits, tiling
 from beamjoin.lsh.levels import Levels
 from beamjoin.phases.emit_keys.keys import KeyedBlock
 
-#: A block's places are worked out so many at a time.
-_PLACES_AT_ONCE = 1 << 21
+#: A block's memberships are worked out so many at a time.
+_MEMBERSHIPS_AT_ONCE = 1 << 21
 
 
 class Shipment(NamedTuple):
@@ -48,7 +49,7 @@ def ship(keyed: KeyedBlock, keys: Columns, routing_table: Columns, levels: Level
     """The copies for some directed keys, a bounded number at a time."""
     keys = _with_stripes(keyed, _without_repeated_buckets(keys, routing_table, levels), routing_table, seed)
     for batch in _batches(keys, routing_table):
-        yield _copies(keyed.block, *_places(batch, routing_table))
+        yield _copies(keyed.block, *_memberships(batch, routing_table))
 
 
 def _without_repeated_buckets(keys: Columns, routing_table: Columns, levels: Levels) -> Columns:
@@ -90,37 +91,39 @@ def _stripes_by_bytes(keyed: KeyedBlock, keys: Columns, count: np.ndarray, spans
 
 
 def _batches(keys: Columns, routing_table: Columns) -> Iterator[Columns]:
-    """Cut between points, so that a point's places in one tile stay together."""
+    """Cut between points, so that a point's memberships in one tile stay together."""
     if routing_table.get("stripes") is None:
         yield keys
         return
-    places = np.cumsum(np.maximum(routing_table["stripes"].sum(axis=1), 1)[keys["route"]])
-    cuts = np.unique(np.searchsorted(keys["points"], keys["points"][run_starts(places // _PLACES_AT_ONCE)])).tolist()
+    memberships = np.cumsum(np.maximum(routing_table["stripes"].sum(axis=1), 1)[keys["route"]])
+    cuts = np.unique(
+        np.searchsorted(keys["points"], keys["points"][run_starts(memberships // _MEMBERSHIPS_AT_ONCE)])
+    ).tolist()
     yield from map(keys.slice, cuts, [*cuts[1:], len(keys)])
 
 
-def _places(keys: Columns, routing_table: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The tile, the point and the place itself, for every place of these keys, by tile and then by point."""
-    tiles, points, places = routing_table["tiles"][keys["route"]], keys["points"], keys["keys"]
+def _memberships(keys: Columns, routing_table: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tile, the point and the membership itself, for every membership of these keys, by tile and then by point."""
+    tiles, points, memberships = routing_table["tiles"][keys["route"]], keys["points"], keys["keys"]
     light, heavy = keys["stripe"] < 0, np.flatnonzero(keys["stripe"] >= 0)
     if len(heavy):
         own = keys.take(heavy)
         role = bits.role_of_key(own["keys"])
-        key, within, acting = tiling.grid_places(role, own["stripe"], routing_table["stripes"], own["route"])
+        key, within, acting = tiling.grid_memberships(role, own["stripe"], routing_table["stripes"], own["route"])
         tiles = np.concatenate([tiles[light], tiles[heavy][key] + within])
         points = np.concatenate([points[light], own["points"][key]])
-        places = np.concatenate([places[light], bits.keys_of(bits.bucket_of_key(own["keys"])[key], acting)])
+        memberships = np.concatenate([memberships[light], bits.keys_of(bits.bucket_of_key(own["keys"])[key], acting)])
     order = order_by(tiles, points)
-    return tiles[order], points[order], places[order]
+    return tiles[order], points[order], memberships[order]
 
 
-def _copies(block: Block, tiles: np.ndarray, points: np.ndarray, places: np.ndarray) -> Shipment:
+def _copies(block: Block, tiles: np.ndarray, points: np.ndarray, memberships: np.ndarray) -> Shipment:
     starts = np.flatnonzero(np.concatenate([[True], (tiles[1:] != tiles[:-1]) | (points[1:] != points[:-1])]))
-    index, offsets = points[starts], np.append(starts, len(places))
+    index, offsets = points[starts], np.append(starts, len(memberships))
     copies = Columns(
         rows=index.astype(np.int64) + block.first_row,
         points=Picked(block.points, index),
-        places=Points("set", places, offsets),
+        memberships=Points("set", memberships, offsets),
         blocking_keys=None if block.blocking_keys is None else block.blocking_keys[index],
         **{"right_ids" if block.is_right else "ids": take_ids(block.ids, index)},
     )

@@ -29,7 +29,7 @@ class TileRun:
 
     def __init__(self, tile: Tile, plan: Plan, mode: str, top: int | None, threads: int) -> None:
         self._tile, self._plan, self._mode, self._top, self._threads = tile, plan, mode, top, threads
-        self._audited = None if plan.audited is None or top else audit.places_among(tile.rows, plan.audited.rows)
+        self._audited = None if plan.audited is None or top else audit.positions_among(tile.rows, plan.audited.rows)
         self._block_pairs = max(PAIR_BLOCK_BYTES // (24 + tile.id_bytes), 1)
         self.tally = Tally()
         self.tally.peaks[f"kernel:{isa.chosen()}"] = 1

@@ -34,7 +34,7 @@ class Quotes(NamedTuple):
     are_standard: bool
 
 
-class Spans(NamedTuple):
+class RowOffsets(NamedTuple):
     """Where each row starts and stops, and its first line, counted from 0."""
 
     starts: np.ndarray
@@ -112,13 +112,13 @@ class Dialect:
         # The quote is taken never to close, so its row ends with its line.
         return text.first_line_end(data, unclosed) if insist else 0
 
-    def spans(self, data: bytes, edges: np.ndarray) -> Spans:
-        starts, stops = text.line_spans(data)
+    def offsets(self, data: bytes, edges: np.ndarray) -> RowOffsets:
+        starts, stops = text.line_offsets(data)
         if not len(edges):
-            return Spans(starts, stops, np.arange(len(starts)))
+            return RowOffsets(starts, stops, np.arange(len(starts)))
         last_lines = np.flatnonzero(np.searchsorted(edges, stops) % 2 == 0)
         lines = np.insert(last_lines[:-1] + 1, 0, 0)
-        return Spans(starts[lines], stops[last_lines], lines)
+        return RowOffsets(starts[lines], stops[last_lines], lines)
 
     def cells(self, row: bytes, strict: bool = True) -> list[bytes]:
         """The cells of one row. If `strict`, a quote that opens a cell must be closed, except between tabs."""

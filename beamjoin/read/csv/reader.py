@@ -16,17 +16,17 @@ from pyarrow import csv
 from beamjoin.core import progress
 from beamjoin.errors import InputError
 from beamjoin.read import encoding, text
-from beamjoin.read.chunk import Batch, Rows, conform
+from beamjoin.read.batches import RawBatch, Rows, conform
 from beamjoin.read.columns import Names, decimal_of
-from beamjoin.read.csv import slips
+from beamjoin.read.csv import warnings
 from beamjoin.read.csv.header import ROWS_SEARCHED, Header, announce_titles, find_header
-from beamjoin.read.csv.quoting import Dialect, Spans
+from beamjoin.read.csv.quoting import Dialect, RowOffsets
 from beamjoin.read.layout import PREVIEW_ROWS, Layout, Preview
 from beamjoin.read.options import ReadOptions
 from beamjoin.read.reader import Reader
-from beamjoin.read.text import Head, Slab
+from beamjoin.read.text import Head, TextBatch
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow, limits
 from beamjoin.values.arrow import Faults
 from beamjoin.values.numbers import UnfitError
@@ -38,7 +38,7 @@ _HEADER_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
-class _Table:
+class _CsvTable:
     """How one file is laid out. Its rows begin `skip` bytes into its text."""
 
     dialect: Dialect
@@ -60,21 +60,25 @@ class DelimitedReader(Reader):
         table = self._sniff(file)[1]
         return None if table is None else table.dialect
 
-    def _first_rows(self, file: File, head: Head, table: _Table) -> Iterator[list[pa.Array]]:
-        for slab in text.slabs(Span(file), head, self.options, text.HEAD_BYTES, table.dialect.row_end, table.skip):
-            data, is_valid = slab.utf8(announce=False)
+    def _first_rows(self, file: File, head: Head, table: _CsvTable) -> Iterator[list[pa.Array]]:
+        for text_batch in text.text_batches(
+            FileRange(file), head, self.options, text.HEAD_BYTES, table.dialect.row_end, table.skip
+        ):
+            data, is_valid = text_batch.utf8(announce=False)
             yield [each[:PREVIEW_ROWS] for each in _parse(data, is_valid, table, range(len(table.header.names)), {})[0]]
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
-        head, table = self._sniff(span.file)
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
+        head, table = self._sniff(file_range.file)
         if table is not None:
-            announce_titles(table.header, span.file.shown)
-            layout.check_names(table.header.names, span.file.shown)
-            decimal = self._decimal(span.file, head, table, layout) if layout.joins_numbers else None
-            for slab in text.slabs(span, head, self.options, access.PIECE_BYTES, table.dialect.row_end, table.skip):
-                yield _Cells(slab, table, decimal or "")
+            announce_titles(table.header, file_range.file.shown)
+            layout.check_names(table.header.names, file_range.file.shown)
+            decimal = self._decimal(file_range.file, head, table, layout) if layout.joins_numbers else None
+            for text_batch in text.text_batches(
+                file_range, head, self.options, access.BATCH_BYTES, table.dialect.row_end, table.skip
+            ):
+                yield _CsvBatch(text_batch, table, decimal or "")
 
-    def _decimal(self, file: File, head: Head, table: _Table, layout: Layout) -> str | None:
+    def _decimal(self, file: File, head: Head, table: _CsvTable, layout: Layout) -> str | None:
         """The file's own mark. Where commas part the cells, a comma in one is as likely to group thousands."""
         if self.options.decimal:
             return self.options.decimal
@@ -82,7 +86,7 @@ class DelimitedReader(Reader):
         compared = [columns[names.require(each.column)] for each in layout.compared] if columns else []
         return decimal_of(compared, None if table.dialect.delimiter == "," else layout.decimal)
 
-    def _sniff(self, file: File) -> tuple[Head, _Table | None]:
+    def _sniff(self, file: File) -> tuple[Head, _CsvTable | None]:
         head = text.read_head(file, self.options)
         if not head.is_whole and text.count_lines(head.data.strip()) < 3:
             head = text.read_head(file, self.options, _HEADER_BYTES)
@@ -120,15 +124,15 @@ class _Start:
         data = self.data[self.skip :]
         if not self.is_whole:
             data = data[: dialect.row_end(data + b" ", insist=False) or None]
-        spans = dialect.spans(data, dialect.quotes(data).edges)
+        offsets = dialect.offsets(data, dialect.quotes(data).edges)
         rows = []
-        for start, stop in zip(spans.starts[:ROWS_SEARCHED], spans.stops, strict=False):
+        for start, stop in zip(offsets.starts[:ROWS_SEARCHED], offsets.stops, strict=False):
             row = encoding.from_western(data[start:stop]) if self.is_western else data[start:stop]
             rows.append([cell.decode(errors="backslashreplace") for cell in dialect.cells(row, strict=False)])
-        return rows, [self.skip + start for start in [*spans.starts[: ROWS_SEARCHED + 1].tolist(), len(data)]]
+        return rows, [self.skip + start for start in [*offsets.starts[: ROWS_SEARCHED + 1].tolist(), len(data)]]
 
 
-def _try(start: _Start, delimiter: str, options: ReadOptions) -> tuple[tuple[float, ...], _Table] | None:
+def _try(start: _Start, delimiter: str, options: ReadOptions) -> tuple[tuple[float, ...], _CsvTable] | None:
     """How convincing a delimiter is, and the table that it makes of a file's first lines."""
     dialect = Dialect(delimiter, is_padded=delimiter == " ", has_quotes=not options.no_quotes)
     rows, starts = start.rows(dialect)
@@ -158,79 +162,81 @@ def _try(start: _Start, delimiter: str, options: ReadOptions) -> tuple[tuple[flo
         share,
         width == 1 and is_expected,
     )
-    return merit, _Table(dialect, header, starts[header.first_row])
+    return merit, _CsvTable(dialect, header, starts[header.first_row])
 
 
 @dataclass(frozen=True)
-class _Cells:
-    slab: Slab
-    table: _Table
+class _CsvBatch:
+    text_batch: TextBatch
+    table: _CsvTable
     decimal: str
 
     def read(self, layout: Layout) -> Rows:
-        shown, header = self.slab.origin.file.shown, self.table.header.names
+        shown, header = self.text_batch.origin.file.shown, self.table.header.names
         names = Names(header, shown)
         wanted = [names.require(name) for name in layout.wanted]
         included = range(len(header)) if layout.schema is not None else sorted(set(wanted))
-        data, is_valid = self.slab.utf8()
-        faults: Faults = {0: self.slab.refusal} if self.slab.refusal else {}
-        columns, spans, counts = _parse(data if not faults else b"?", is_valid, self.table, included, faults)
-        if (row := slips.swallowing_row(data, spans, self.table.dialect, len(header))) is not None:
-            self._warn(spans.lines[row], "a quoted cell holds what look like whole rows; if they are, pass --no-quotes")
-        if (row := slips.overfull_row(counts)) is not None:
+        data, is_valid = self.text_batch.utf8()
+        faults: Faults = {0: self.text_batch.refusal} if self.text_batch.refusal else {}
+        columns, offsets, counts = _parse(data if not faults else b"?", is_valid, self.table, included, faults)
+        if (row := warnings.swallowing_row(data, offsets, self.table.dialect, len(header))) is not None:
             self._warn(
-                spans.lines[row], "the row has a cell too many, so an unquoted delimiter may have shifted its cells"
+                offsets.lines[row], "a quoted cell holds what look like whole rows; if they are, pass --no-quotes"
+            )
+        if (row := warnings.overfull_row(counts)) is not None:
+            self._warn(
+                offsets.lines[row], "the row has a cell too many, so an unquoted delimiter may have shifted its cells"
             )
         by_index = dict(zip(included, columns, strict=True))
         return Rows(
             [by_index[index] for index in wanted],
-            lambda row: self.slab.place(spans.lines[row]),
-            lambda row: data if self.slab.refusal else data[spans.starts[row] : spans.stops[row]],
+            lambda row: self.text_batch.locate(offsets.lines[row]),
+            lambda row: data if self.text_batch.refusal else data[offsets.starts[row] : offsets.stops[row]],
             faults,
             None if layout.schema is None else conform(pa.Table.from_arrays(columns, header), layout.schema, shown),
             decimal=self.decimal,
         )
 
     def _warn(self, line: int, cause: str) -> None:
-        progress.warn("{}, line {}: {}".format(*self.slab.place(line), cause))
+        progress.warn("{}, line {}: {}".format(*self.text_batch.locate(line), cause))
 
 
 def _parse(
-    data: bytes, is_valid: bool, table: _Table, included: Sequence[int], faults: Faults
-) -> tuple[list[pa.Array], Spans, list[int]]:
+    data: bytes, is_valid: bool, table: _CsvTable, included: Sequence[int], faults: Faults
+) -> tuple[list[pa.Array], RowOffsets, list[int]]:
     """The included columns of the rows that are not blank, where those rows are, and their cells if those vary."""
     dialect, width = table.dialect, len(table.header.names)
     quotes = dialect.quotes(data)
-    spans = dialect.spans(data, quotes.edges)
-    spans = Spans(*(each[spans.stops > spans.starts] for each in spans))
-    filled = _filled(data, spans, dialect)
-    # Arrow would drop a byte-order mark at the start of a row, if that row is the first of a piece.
+    offsets = dialect.offsets(data, quotes.edges)
+    offsets = RowOffsets(*(each[offsets.stops > offsets.starts] for each in offsets))
+    filled = _filled(data, offsets, dialect)
+    # Arrow would drop a byte-order mark at the start of a row, if that row is the first of a batch.
     if is_valid and quotes.are_standard and not dialect.is_padded and not data.startswith(b"\xef\xbb\xbf"):
         columns = _parse_regular(data, dialect, width, included)
         if columns is not None and len(columns[0]) == len(filled):
             if not filled.all():
                 columns = [column.filter(arrow.from_numpy(filled)) for column in columns]
-            return columns, Spans(*(each[filled] for each in spans)), []
+            return columns, RowOffsets(*(each[filled] for each in offsets)), []
 
-    spans = Spans(*(each[filled] for each in spans))
+    offsets = RowOffsets(*(each[filled] for each in offsets))
     rows: list[Sequence[bytes | None]] = []
-    for row, (start, stop) in enumerate(zip(spans.starts.tolist(), spans.stops.tolist(), strict=True)):
+    for row, (start, stop) in enumerate(zip(offsets.starts.tolist(), offsets.stops.tolist(), strict=True)):
         try:
             rows.append(_cells(data[start:stop], is_valid, dialect, width))
         except UnfitError as error:
             faults.setdefault(row, str(error))
             rows.append([])
     cells = (arrow.from_bytes([row[index] if row else None for row in rows]) for index in included)
-    return [column.view(pa.large_string()).cast(pa.string()) for column in cells], spans, list(map(len, rows))
+    return [column.view(pa.large_string()).cast(pa.string()) for column in cells], offsets, list(map(len, rows))
 
 
-def _filled(data: bytes, spans: Spans, dialect: Dialect) -> np.ndarray:
+def _filled(data: bytes, offsets: RowOffsets, dialect: Dialect) -> np.ndarray:
     """Which rows hold more than spaces and delimiters."""
     blanks = b" \t" + dialect.delimiter.encode()
     codes = np.frombuffer(data, np.uint8)
-    filled = ~(np.isin(codes[spans.starts], list(blanks)) & np.isin(codes[spans.stops - 1], list(blanks)))
+    filled = ~(np.isin(codes[offsets.starts], list(blanks)) & np.isin(codes[offsets.stops - 1], list(blanks)))
     for row in np.flatnonzero(~filled).tolist():
-        filled[row] = bool(data[spans.starts[row] : spans.stops[row]].strip(blanks))
+        filled[row] = bool(data[offsets.starts[row] : offsets.stops[row]].strip(blanks))
     return filled
 
 

@@ -1,7 +1,8 @@
 """The ids of JSON rows: 64-bit integers if all are, and otherwise text.
 
-Where a survey saw only some of them, each piece takes the type that its own ids need. The pieces' drafts are merged,
-and all ids are cast to the type of the result. An integer then becomes the text that it would have been read as.
+Where a sample scan saw only some of them, each batch takes the type that its own ids need. The batches' partial schemas
+are merged, and all ids are cast to the type of the result. An integer then becomes the text that it would have been
+read as.
 """
 
 from __future__ import annotations
@@ -19,20 +20,20 @@ from beamjoin.values.numbers import excerpt
 from beamjoin.values.objects import json_text
 
 
-def id_type_of(draft: pa.DataType) -> pa.DataType:
-    return types.finish(draft) if pa.types.is_integer(draft) else pa.string()
+def id_type_of(partial_schema: pa.DataType) -> pa.DataType:
+    return types.finish(partial_schema) if pa.types.is_integer(partial_schema) else pa.string()
 
 
-def draft_of(ids: pa.Array) -> pa.DataType:
+def partial_type_of(ids: pa.Array) -> pa.DataType:
     return ids.type if arrow.is_text(ids.type) else types.widened(ids.type, ids) if len(ids) else pa.null()
 
 
-def typed_by(layout: Layout, surveyed: pa.Schema, is_sure: bool) -> Layout:
-    """The layout with the type that a survey found for its ids."""
-    if layout.id_column is None or layout.id_column not in surveyed.names:
+def typed_by(layout: Layout, scanned: pa.Schema, is_sure: bool) -> Layout:
+    """The layout with the type that a sample scan found for its ids."""
+    if layout.id_column is None or layout.id_column not in scanned.names:
         return layout
-    kind = id_type_of(surveyed.field(layout.id_column).type)
-    # Curves are told apart by their ids before all pieces have been read.
+    kind = id_type_of(scanned.field(layout.id_column).type)
+    # Curves are told apart by their ids before all batches have been read.
     may_widen = not is_sure and kind != pa.string() and layout.options.curve_by is None
     return replace(layout, id_type=kind, ids_may_widen=may_widen)
 
@@ -43,8 +44,8 @@ def column_of(values: np.ndarray, layout: Layout, faults: Faults) -> pa.Array:
         if isinstance(value, list | dict):
             faults.setdefault(row, f"the id {excerpt(json_text(value))} is not a string or a number")
     kind = layout.id_type
-    if layout.ids_may_widen and not pa.types.is_null(draft := types.type_of(values)):
-        kind = id_type_of(draft)
+    if layout.ids_may_widen and not pa.types.is_null(partial_schema := types.type_of(values)):
+        kind = id_type_of(partial_schema)
     if kind == pa.string():
         return arrow.strings([types.as_type(value, kind) for value in values])
     numbers = np.zeros(len(values), np.int64 if kind == pa.int64() else np.uint64)

@@ -14,16 +14,16 @@ import pyarrow as pa
 from beamjoin.core.points import Kind
 from beamjoin.errors import InputError
 from beamjoin.read import text
-from beamjoin.read.chunk import Batch, Rows
+from beamjoin.read.batches import RawBatch, Rows
 from beamjoin.read.columns import Names, fold
 from beamjoin.read.json import ids, syntax, types
 from beamjoin.read.json.rows import JsonRows
 from beamjoin.read.layout import PREVIEW_ROWS, Layout, Preview
 from beamjoin.read.options import BadRowError
 from beamjoin.read.reader import Reader
-from beamjoin.read.text import Head, Slab
+from beamjoin.read.text import Head, TextBatch
 from beamjoin.storage import access
-from beamjoin.storage.access import File, Span
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import arrow, limits
 from beamjoin.values.arrow import Faults
 from beamjoin.values.objects import boxed
@@ -31,8 +31,8 @@ from beamjoin.values.objects import boxed
 # An input up to this size is read through for the type of its ids. A larger one is judged by its first rows.
 _SCANNED_BYTES = 4 << 20
 # The launcher reads no more than this for the keys of whole rows. Workers read the rest.
-_SURVEYED_BYTES = 8 << 20
-_SURVEYED_FILES = 100
+_SAMPLED_BYTES = 8 << 20
+_SAMPLED_FILES = 100
 _SAMPLE_BYTES = 64 << 10
 _FEWEST_SAMPLED = 20
 _SPREAD_OBJECT = re.compile(rb"\s*\{[ \t]*[\r\n]+\s*\"")
@@ -49,16 +49,16 @@ class JsonReader(Reader):
         outside = set(map(fold, self.folders.outside))
         wanted = [name for name in self.options.named if fold(name) not in outside]
         objects: list[dict[str, Any]] = []
-        draft, size, refusal = pa.null(), 0, None
+        partial_schema, size, refusal = pa.null(), 0, None
         for rows in itertools.chain(self._rows(file, head, _SAMPLE_BYTES), [None]):
             if rows is not None:
                 faults: Faults = {}
                 found = list(itertools.islice(rows.objects(_is_bare(rows), faults), PREVIEW_ROWS))
                 if faults and refusal is None and not self.options.skip_bad:
-                    refusal = BadRowError("{}, line {}: {}".format(*rows.place(min(faults)), faults[min(faults)]))
+                    refusal = BadRowError("{}, line {}: {}".format(*rows.locate(min(faults)), faults[min(faults)]))
                 objects += found
-                draft, size = types.merge(draft, types.type_of(found)), size + len(rows.data)
-            schema = _schema_of(draft, file.shown)
+                partial_schema, size = types.merge(partial_schema, types.type_of(found)), size + len(rows.data)
+            schema = _schema_of(partial_schema, file.shown)
             # Any row may leave a key out, so one that the user named is looked for a little further.
             has_wanted = len(schema) > 0 and all(map(Names(schema.names, file.shown).has, wanted))
             if refusal is not None and not has_wanted:
@@ -72,47 +72,49 @@ class JsonReader(Reader):
         if layout.id_column is None:
             return layout, schema
         layout = replace(layout, id_type=ids.id_type_of(layout.id_type))
-        if self.needs_survey or layout.id_type == pa.string() or sum(file.size for file in files) > _SCANNED_BYTES:
+        if self.needs_sample_scan or layout.id_type == pa.string() or sum(file.size for file in files) > _SCANNED_BYTES:
             return layout, schema
-        draft, is_sure = self.survey(files, shown)
-        return self.surveyed(layout, self.finish(draft, shown), is_sure), schema
+        partial_schema, is_sure = self.sample_scan(files, shown)
+        return self.scanned(layout, self.finish(partial_schema, shown), is_sure), schema
 
     @property
-    def needs_survey(self) -> bool:
+    def needs_sample_scan(self) -> bool:
         return self.options.whole_rows and not self.options.raw_only
 
-    def surveyed(self, layout: Layout, schema: pa.Schema, is_sure: bool) -> Layout:
+    def scanned(self, layout: Layout, schema: pa.Schema, is_sure: bool) -> Layout:
         return ids.typed_by(layout, schema, is_sure)
 
-    def batches(self, span: Span, layout: Layout) -> Iterator[Batch]:
-        if (opening := _opening(self, span.file)) is None:
+    def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
+        if (opening := _opening(self, file_range.file)) is None:
             return
         head, in_array, is_bare, names = opening
-        layout.check_names(names.names, span.file.shown)
+        layout.check_names(names.names, file_range.file.shown)
         keys = [name if (index := names.find(name)) is None else names.names[index] for name in layout.wanted]
-        for slab in self._slabs(span, head, in_array, access.PIECE_BYTES):
-            yield _Objects(slab, in_array, is_bare, keys)
+        for text_batch in self._text_batches(file_range, head, in_array, access.BATCH_BYTES):
+            yield _JsonBatch(text_batch, in_array, is_bare, keys)
 
-    def survey(self, files: Sequence[File], shown: str) -> tuple[pa.Schema, bool]:
-        drafts, read = [], 0
+    def sample_scan(self, files: Sequence[File], shown: str) -> tuple[pa.Schema, bool]:
+        partial_schemas, read = [], 0
         for number, file in enumerate(files):
-            for draft, size in self._drafts(Span(file), _SCANNED_BYTES):
-                drafts.append(draft)
-                if (read := read + size) > _SURVEYED_BYTES:
-                    return self.merge(drafts, shown), False
-            if number + 1 == _SURVEYED_FILES < len(files):
-                return self.merge(drafts, shown), False
-        return self.merge(drafts, shown), True
+            for partial_schema, size in self._partial_schemas(FileRange(file), _SCANNED_BYTES):
+                partial_schemas.append(partial_schema)
+                if (read := read + size) > _SAMPLED_BYTES:
+                    return self.merge(partial_schemas, shown), False
+            if number + 1 == _SAMPLED_FILES < len(files):
+                return self.merge(partial_schemas, shown), False
+        return self.merge(partial_schemas, shown), True
 
-    def drafts(self, span: Span) -> Iterator[pa.Schema]:
-        return (draft for draft, _ in self._drafts(span, access.PIECE_BYTES))
+    def partial_schemas(self, file_range: FileRange) -> Iterator[pa.Schema]:
+        return (partial_schema for partial_schema, _ in self._partial_schemas(file_range, access.BATCH_BYTES))
 
-    def merge(self, drafts: Iterable[pa.Schema], shown: str) -> pa.Schema:
-        merged = functools.reduce(types.merge, (pa.struct(list(draft)) for draft in drafts), pa.struct([]))
+    def merge(self, partial_schemas: Iterable[pa.Schema], shown: str) -> pa.Schema:
+        merged = functools.reduce(
+            types.merge, (pa.struct(list(partial_schema)) for partial_schema in partial_schemas), pa.struct([])
+        )
         return pa.schema(_within_limit(merged, shown))
 
-    def finish(self, draft: pa.Schema, shown: str) -> pa.Schema:
-        return _schema_of(pa.struct(list(draft)), shown)
+    def finish(self, partial_schema: pa.Schema, shown: str) -> pa.Schema:
+        return _schema_of(pa.struct(list(partial_schema)), shown)
 
     def _is_array(self, head: Head) -> bool:
         """A file that begins with a bracket is one array, unless its first line is whole and it could be a row."""
@@ -127,19 +129,25 @@ class JsonReader(Reader):
             return True
         return self.options.format == "json" and not data[end + 1 :].strip()
 
-    def _slabs(self, span: Span, head: Head, in_array: bool, size: int) -> Iterator[Slab]:
-        return syntax.array_slabs(span.file, head, size) if in_array else text.slabs(span, head, self.options, size)
+    def _text_batches(self, file_range: FileRange, head: Head, in_array: bool, size: int) -> Iterator[TextBatch]:
+        return (
+            syntax.array_text_batches(file_range.file, head, size)
+            if in_array
+            else text.text_batches(file_range, head, self.options, size)
+        )
 
     def _rows(self, file: File, head: Head, size: int) -> Iterator[JsonRows]:
         in_array = self._is_array(head)
-        return (JsonRows(slab, in_array) for slab in self._slabs(Span(file), head, in_array, size))
+        return (
+            JsonRows(text_batch, in_array) for text_batch in self._text_batches(FileRange(file), head, in_array, size)
+        )
 
-    def _drafts(self, span: Span, size: int) -> Iterator[tuple[pa.Schema, int]]:
-        """The draft and the size of each piece of the span."""
-        if (opening := _opening(self, span.file)) is not None:
-            for slab in self._slabs(span, opening.head, opening.in_array, size):
-                draft = _draft_of(JsonRows(slab, opening.in_array), opening.is_bare)
-                yield pa.schema(_within_limit(draft, span.file.shown)), len(slab.data)
+    def _partial_schemas(self, file_range: FileRange, size: int) -> Iterator[tuple[pa.Schema, int]]:
+        """The partial schema and the size of each batch of the file range."""
+        if (opening := _opening(self, file_range.file)) is not None:
+            for text_batch in self._text_batches(file_range, opening.head, opening.in_array, size):
+                partial_schema = _partial_schema_of(JsonRows(text_batch, opening.in_array), opening.is_bare)
+                yield pa.schema(_within_limit(partial_schema, file_range.file.shown)), len(text_batch.data)
 
 
 class _Opening(NamedTuple):
@@ -168,41 +176,45 @@ def _is_bare(rows: JsonRows) -> bool:
     return firsts.count(b"[") + firsts.count(b'"') > firsts.count(b"{")
 
 
-def _within_limit(draft: pa.DataType, shown: str) -> list[pa.Field]:
-    if draft.num_fields > limits.COLUMNS:
+def _within_limit(partial_schema: pa.DataType, shown: str) -> list[pa.Field]:
+    if partial_schema.num_fields > limits.COLUMNS:
         raise InputError(f"the rows of {shown} have more than {limits.COLUMNS:,} different keys")
-    return list(draft) if draft.num_fields else []
+    return list(partial_schema) if partial_schema.num_fields else []
 
 
-def _schema_of(draft: pa.DataType, shown: str) -> pa.Schema:
-    return pa.schema([(each.name, types.finish(each.type)) for each in _within_limit(draft, shown)])
+def _schema_of(partial_schema: pa.DataType, shown: str) -> pa.Schema:
+    return pa.schema([(each.name, types.finish(each.type)) for each in _within_limit(partial_schema, shown)])
 
 
-def _draft_of(rows: JsonRows, is_bare: bool) -> pa.DataType:
+def _partial_schema_of(rows: JsonRows, is_bare: bool) -> pa.DataType:
     """The fast parsers are given the types of the first rows, and tell whether all rows have just those.
 
     Left to infer, Arrow would take text for dates and large integers for floats.
     """
     sampled = min(100, max(5, len(rows) * _SAMPLE_BYTES // max(len(rows.data), 1)))
-    draft = types.type_of(itertools.islice(rows.objects(is_bare, {}), sampled))
+    partial_schema = types.type_of(itertools.islice(rows.objects(is_bare, {}), sampled))
     if len(rows) <= sampled:
-        return draft
-    table = rows.regular(_schema_of(draft, ""), others="error") if draft.num_fields and not is_bare else None
-    widened = None if table is None else types.widened(draft, arrow.plain(table.to_struct_array()))
+        return partial_schema
+    table = (
+        rows.regular(_schema_of(partial_schema, ""), others="error")
+        if partial_schema.num_fields and not is_bare
+        else None
+    )
+    widened = None if table is None else types.widened(partial_schema, arrow.plain(table.to_struct_array()))
     return types.type_of(rows.objects(is_bare, {})) if widened is None else widened
 
 
 @dataclass(frozen=True)
-class _Objects:
+class _JsonBatch:
     """`keys` spells the layout's wanted columns as this file does."""
 
-    slab: Slab
+    text_batch: TextBatch
     in_array: bool
     is_bare: bool
     keys: list[str]
 
     def read(self, layout: Layout) -> Rows:
-        rows = JsonRows(self.slab, self.in_array, announce=True)
+        rows = JsonRows(self.text_batch, self.in_array, announce=True)
         faults: Faults = {}
         table = self._regular(rows, layout)
         if table is None and layout.ids_may_widen:
@@ -216,7 +228,7 @@ class _Objects:
             if layout.id_column is not None:
                 columns[-1] = ids.column_of(columns[-1], layout, faults)
 
-        result = Rows(columns, rows.place, rows.text, faults)
+        result = Rows(columns, rows.locate, rows.text, faults)
         if layout.schema is not None:
             result.raw = rows.raw()
             if layout.options.raw_only:
@@ -226,10 +238,10 @@ class _Objects:
         return result
 
     def lines(self) -> pa.Array:
-        return JsonRows(self.slab, self.in_array).raw(feeds=True)
+        return JsonRows(self.text_batch, self.in_array).raw(feeds=True)
 
     def whole(self, layout: Layout) -> pa.Table:
-        return self._whole(JsonRows(self.slab, self.in_array), None, layout.schema)
+        return self._whole(JsonRows(self.text_batch, self.in_array), None, layout.schema)
 
     def _regular(self, rows: JsonRows, layout: Layout) -> pa.Table | None:
         """The wanted columns, if all rows have the types that the layout expects."""

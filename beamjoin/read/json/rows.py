@@ -16,7 +16,7 @@ from beamjoin.kernels.scanning import json_columns
 from beamjoin.read import text
 from beamjoin.read.encoding import NOT_UNICODE
 from beamjoin.read.json import syntax
-from beamjoin.read.text import Slab
+from beamjoin.read.text import TextBatch
 from beamjoin.values import arrow, limits
 from beamjoin.values.arrow import Faults
 from beamjoin.values.numbers import UnfitError, excerpt
@@ -25,7 +25,7 @@ from beamjoin.values.objects import Numeral, json_text
 #: The column of a file whose rows are not objects.
 BARE = "value"
 
-# Our scanner sets aside a whole slab's room for each column of strings, and looks keys up one by one.
+# Our scanner sets aside a whole text batch's room for each column of strings, and looks keys up one by one.
 _MOST_SCANNED_KEYS = 12
 
 _DECODER = json.JSONDecoder(parse_float=Numeral)
@@ -33,8 +33,8 @@ _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _SPACE = np.isin(np.arange(256), list(b" \t"))
 
 
-class _Spans(NamedTuple):
-    """Where each row lies without its outer spaces, and its line in the slab.
+class _JsonOffsets(NamedTuple):
+    """Where each row lies without its outer spaces, and its line in the text batch.
 
     ``raw`` is what is kept of it: a line as it stands, but an element without its indentation.
     """
@@ -46,36 +46,36 @@ class _Spans(NamedTuple):
 
 
 class JsonRows:
-    """The rows of a slab of JSON Lines or of an array's elements. Blank lines are no rows."""
+    """The rows of a text batch of JSON Lines or of an array's elements. Blank lines are no rows."""
 
-    def __init__(self, slab: Slab, in_array: bool, announce: bool = False) -> None:
-        self._slab = slab
-        self.data, self._is_valid = slab.utf8(announce)
+    def __init__(self, text_batch: TextBatch, in_array: bool, announce: bool = False) -> None:
+        self._text_batch = text_batch
+        self.data, self._is_valid = text_batch.utf8(announce)
         self._element_lines = None
         if in_array:
             self.data, self._element_lines = syntax.elements_as_lines(self.data)
 
     @functools.cached_property
-    def _spans(self) -> _Spans:
-        starts, stops = text.line_spans(self.data)
+    def _offsets(self) -> _JsonOffsets:
+        starts, stops = text.line_offsets(self.data)
         trimmed = _trimmed(self.data, starts, stops)
-        filled = np.flatnonzero((trimmed[1] > trimmed[0]) | (self._slab.refusal is not None))
+        filled = np.flatnonzero((trimmed[1] > trimmed[0]) | (self._text_batch.refusal is not None))
         if self._element_lines is None:
-            return _Spans(trimmed[0][filled], trimmed[1][filled], filled, (starts[filled], stops[filled]))
+            return _JsonOffsets(trimmed[0][filled], trimmed[1][filled], filled, (starts[filled], stops[filled]))
         starts, stops = trimmed[0][filled], trimmed[1][filled]
-        return _Spans(starts, stops, self._element_lines[filled], (starts, stops))
+        return _JsonOffsets(starts, stops, self._element_lines[filled], (starts, stops))
 
     def __len__(self) -> int:
-        return len(self._spans.starts)
+        return len(self._offsets.starts)
 
-    def place(self, row: int) -> tuple[str, int]:
-        return self._slab.place(self._spans.lines[row])
+    def locate(self, row: int) -> tuple[str, int]:
+        return self._text_batch.locate(self._offsets.lines[row])
 
     def text(self, row: int) -> bytes:
-        return self.data[self._spans.starts[row] : self._spans.stops[row]]
+        return self.data[self._offsets.starts[row] : self._offsets.stops[row]]
 
     def raw(self, feeds: bool = False) -> pa.Array:
-        return text.lines_of(self.data, *self._spans.raw, feeds)
+        return text.lines_of(self.data, *self._offsets.raw, feeds)
 
     def regular(self, schema: pa.Schema, others: str = "ignore") -> pa.Table | None:
         """The columns of the schema. None unless every row is an object that fits it.
@@ -83,7 +83,7 @@ class JsonRows:
         Args:
             others: "error" if a row with another key does not fit.
         """
-        if not self._is_valid or self._slab.refusal:
+        if not self._is_valid or self._text_batch.refusal:
             return None
         are_strings = [arrow.is_text(kind) for kind in schema.types]
         is_plain = sum(are_strings) + schema.types.count(pa.int64()) == len(schema) <= _MOST_SCANNED_KEYS
@@ -126,8 +126,8 @@ class JsonRows:
             yield value
 
     def _value(self, row: int) -> Any:
-        if self._slab.refusal:
-            raise UnfitError(self._slab.refusal)
+        if self._text_batch.refusal:
+            raise UnfitError(self._text_batch.refusal)
         line = self.text(row)
         if line.count(b"[") + line.count(b"{") > limits.JSON_DEPTH and syntax.is_too_deep(line):
             raise UnfitError(limits.TOO_DEEP)
@@ -161,7 +161,7 @@ def _column(scanned: tuple[np.ndarray, np.ndarray, np.ndarray | None], kind: pa.
 
 
 def _trimmed(data: bytes, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The spans without the spaces at their ends."""
+    """The file ranges without the spaces at their ends."""
     codes = np.frombuffer(data, np.uint8)
     filled = np.flatnonzero(stops > starts)
     if not (_SPACE[codes[starts[filled]]] | _SPACE[codes[stops[filled] - 1]]).any():

@@ -11,8 +11,8 @@ import numpy as np
 
 from beamjoin.errors import InputError
 from beamjoin.read import text
-from beamjoin.read.text import Head, Origin, Slab
-from beamjoin.storage.access import File, Span
+from beamjoin.read.text import Head, Origin, TextBatch
+from beamjoin.storage.access import File, FileRange
 from beamjoin.values import limits
 
 _QUOTE, _BACKSLASH, _COMMA = b'"\\,'
@@ -76,8 +76,8 @@ def has_too_many_values(line: bytes) -> bool:
     return False
 
 
-def array_slabs(file: File, head: Head, size: int) -> Iterator[Slab]:
-    """The elements of a file's one array. In each slab a zero byte stands between them, where the comma was.
+def array_text_batches(file: File, head: Head, size: int) -> Iterator[TextBatch]:
+    """The elements of a file's one array. In each text batch a zero byte stands between them, where the comma was.
 
     A fault in the array's outline is never set aside, since nobody can tell where the next element begins.
     """
@@ -90,7 +90,7 @@ def array_slabs(file: File, head: Head, size: int) -> Iterator[Slab]:
         before = b"".join([*held, since_held]) if since_held is not None else _leading_space(b"".join(held[:2]))
         return InputError(f"{file.shown}, line {lines + text.count_lines(before) + 1}: {cause}")
 
-    blocks = text.read_blocks(Span(file), head, origin, size)
+    blocks = text.read_blocks(FileRange(file), head, origin, size)
     for block in blocks:
         depth_before = scanner.depth
         brackets, depths, quotes = scanner.scan(block)
@@ -109,7 +109,7 @@ def array_slabs(file: File, head: Head, size: int) -> Iterator[Slab]:
             codes[brackets[0]] = ord(" ")
         if len(commas):
             data = b"".join([*held, codes[: commas[-1]].tobytes()])
-            yield Slab(data, origin, lines, head.certain)
+            yield TextBatch(data, origin, lines, head.certain)
             lines += text.count_lines(data)
             held, codes = [], codes[commas[-1] + 1 :]
         held.append(codes.tobytes())
@@ -118,7 +118,7 @@ def array_slabs(file: File, head: Head, size: int) -> Iterator[Slab]:
             rest = next((each for each in itertools.chain([block[stop + 1 :]], blocks) if each.strip()), b"")
             if rest or block[stop] != ord("]"):
                 raise refusal("the JSON array ends here, before the file does; for JSON Lines pass --format jsonl", b"")
-            yield Slab(b"".join(held), origin, lines, head.certain)
+            yield TextBatch(b"".join(held), origin, lines, head.certain)
             return
         if scanner.depth > limits.JSON_DEPTH + 1:
             raise refusal(limits.TOO_DEEP)
@@ -132,9 +132,9 @@ def _leading_space(data: bytes) -> bytes:
 
 
 def elements_as_lines(data: bytes) -> tuple[bytes, np.ndarray]:
-    """One of those slabs as JSON Lines, and the line of the slab on which each element began."""
+    """One of those text batches as JSON Lines, and the line of the text batch on which each element began."""
     if b"\n" not in data and b"\r" not in data:
         return data.replace(b"\0", b"\n") + b"\n", np.zeros(data.count(0) + 1, np.int64)
     begins = np.fromiter((match.end() for match in _BEFORE_ELEMENT.finditer(b"\0" + data)), np.int64) - 1
-    lines = np.searchsorted(text.line_spans(data + b" ")[0], begins, side="right") - 1
+    lines = np.searchsorted(text.line_offsets(data + b" ")[0], begins, side="right") - 1
     return _LINE_BREAK.sub(b" ", data).replace(b"\0", b"\n") + b"\n", lines

@@ -17,7 +17,7 @@ _MOST_KEYS = 1000
 _DEEPEST = 16
 _EXACT_IN_FLOAT = 1 << 53
 
-# Until every value has been seen, a draft of numbers stands for the set of types that could hold them.
+# Until every value has been seen, a partial schema of numbers stands for the set of types that could hold them.
 _SMALL, _NEGATIVE, _LARGE, _SIGNED, _UNSIGNED = pa.uint32(), pa.int32(), pa.uint16(), pa.int64(), pa.uint64()
 _HOLDERS = {
     _SMALL: {_SIGNED, _UNSIGNED, pa.float64()},
@@ -30,7 +30,10 @@ _HOLDERS = {
 
 
 def type_of(values: Iterable[Any], depth: int = 0) -> pa.DataType:
-    """A draft of the type that holds all these values. Drafts can be merged, and `finish` makes a type of one."""
+    """A partial schema of the type that holds all these values.
+
+    Partial schemas can be merged, and `finish` makes a type of one.
+    """
     filled = [value for value in values if value is not None]
     classes = set(map(type, filled))
     if not classes:
@@ -39,8 +42,8 @@ def type_of(values: Iterable[Any], depth: int = 0) -> pa.DataType:
         return pa.bool_()
     if classes <= {int, float, Numeral}:
         integers = [value for value in filled if type(value) is int]
-        drafts = [_integer_type(min(integers), max(integers))] if integers else []
-        return functools.reduce(merge, drafts + [pa.float64()] * (classes != {int}))
+        partial_schemas = [_integer_type(min(integers), max(integers))] if integers else []
+        return functools.reduce(merge, partial_schemas + [pa.float64()] * (classes != {int}))
     if classes == {list} and depth < _DEEPEST:
         return pa.list_(type_of((item for value in filled for item in value), depth + 1))
     if classes == {dict} and depth < _DEEPEST:
@@ -65,7 +68,7 @@ def merge(one: pa.DataType, other: pa.DataType, depth: int = 0) -> pa.DataType:
         return other
     if one in _HOLDERS and other in _HOLDERS:
         both = _HOLDERS[one] & _HOLDERS[other]
-        return next((draft for draft, types in _HOLDERS.items() if types == both), pa.string())
+        return next((partial_schema for partial_schema, types in _HOLDERS.items() if types == both), pa.string())
     if pa.types.is_list(one) and pa.types.is_list(other):
         return pa.list_(merge(one.value_type, other.value_type, depth + 1))
     if pa.types.is_struct(one) and pa.types.is_struct(other):
@@ -77,32 +80,35 @@ def merge(one: pa.DataType, other: pa.DataType, depth: int = 0) -> pa.DataType:
     return pa.string()
 
 
-def widened(draft: pa.DataType, values: pa.Array) -> pa.DataType | None:
-    """The draft for values that were parsed as the finished type of another. None if that may have changed some."""
+def widened(partial_schema: pa.DataType, values: pa.Array) -> pa.DataType | None:
+    """The partial schema for values that were parsed as the finished type of another.
+
+    None if that may have changed some.
+    """
     if values.null_count == len(values):
-        return draft
-    if pa.types.is_list(draft):
-        item = widened(draft.value_type, arrow.list_parts(values)[1])
+        return partial_schema
+    if pa.types.is_list(partial_schema):
+        item = widened(partial_schema.value_type, arrow.list_parts(values)[1])
         return None if item is None else pa.list_(item)
-    if pa.types.is_struct(draft) and draft.num_fields:
-        fields = {each.name: widened(each.type, values.field(each.name)) for each in draft}
+    if pa.types.is_struct(partial_schema) and partial_schema.num_fields:
+        fields = {each.name: widened(each.type, values.field(each.name)) for each in partial_schema}
         return None if any(kind is None for kind in fields.values()) else pa.struct(fields)
     if not arrow.is_number(values.type):
         return values.type
     numbers = arrow.to_numpy(values)[arrow.present(values)]
-    if pa.types.is_integer(draft):
+    if pa.types.is_integer(partial_schema):
         return _integer_type(int(numbers.min()), int(numbers.max()))
-    return None if (abs(numbers) >= _EXACT_IN_FLOAT).any() else draft
+    return None if (abs(numbers) >= _EXACT_IN_FLOAT).any() else partial_schema
 
 
-def finish(draft: pa.DataType) -> pa.DataType:
-    if pa.types.is_list(draft):
-        return pa.list_(finish(draft.value_type))
-    if pa.types.is_struct(draft) and draft.num_fields:
-        return pa.struct([(each.name, finish(each.type)) for each in draft])
-    if pa.types.is_integer(draft):
-        return _UNSIGNED if draft == _UNSIGNED else _SIGNED
-    return pa.string() if pa.types.is_null(draft) or pa.types.is_struct(draft) else draft
+def finish(partial_schema: pa.DataType) -> pa.DataType:
+    if pa.types.is_list(partial_schema):
+        return pa.list_(finish(partial_schema.value_type))
+    if pa.types.is_struct(partial_schema) and partial_schema.num_fields:
+        return pa.struct([(each.name, finish(each.type)) for each in partial_schema])
+    if pa.types.is_integer(partial_schema):
+        return _UNSIGNED if partial_schema == _UNSIGNED else _SIGNED
+    return pa.string() if pa.types.is_null(partial_schema) or pa.types.is_struct(partial_schema) else partial_schema
 
 
 def as_type(value: Any, kind: pa.DataType) -> Any:

@@ -1,4 +1,4 @@
-"""The steps that all formats share: a piece is read into rows, and those become a chunk of points."""
+"""The steps that all formats share: a batch is read into rows, and those become a parsed batch of points."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ ROW_FROM_ZERO = ", row {} (counting from 0)"
 
 
 @dataclass(frozen=True, eq=False)
-class Chunk:
+class ParsedBatch:
     """Consecutive rows of an input. Every array holds the good rows only.
 
     Attributes:
@@ -71,19 +71,19 @@ class Members(NamedTuple):
 
 @dataclass
 class Rows:
-    """What a format reads from a piece. Every array has an entry for every row, with anything in a bad row's place.
+    """What a format reads from a batch. Every array has an entry for every row, with anything in a bad row's place.
 
     Attributes:
         columns: The columns that `Layout.wanted` names.
         place: A row's file, and its line or its row number there.
         text: A row as the user wrote it.
-        unit: How a message words the number that `place` gives.
+        unit: How a message words the number that `locate` gives.
         decimal: The decimal mark that the file's first rows show, or "" for none. If None, these rows show it.
         values, blocks, ids: What would else be made of ``columns``, for rows that are curves.
     """
 
     columns: Sequence[Values]
-    place: Callable[[int], tuple[str, int]]
+    locate: Callable[[int], tuple[str, int]]
     text: Callable[[int], bytes | str]
     faults: Faults = field(default_factory=dict)
     table: pa.Table | None = None
@@ -91,7 +91,7 @@ class Rows:
     unit: str = ", line {}"
     decimal: str | None = None
     values: Values | None = None
-    blocks: Sequence[Values] = ()
+    block_on: Sequence[Values] = ()
     ids: pa.Array | None = None
     members: Members | None = None
 
@@ -99,34 +99,34 @@ class Rows:
         return layout.combine(self.columns, self.faults, self.decimal) if self.values is None else self.values
 
 
-class Batch(Protocol):
+class RawBatch(Protocol):
     """Some rows of an input in their own format. A batch can be pickled."""
 
     def read(self, layout: Layout) -> Rows: ...
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Batch:
     """A few megabytes of whole rows, which any thread or worker can parse."""
 
-    batch: Batch
+    raw: RawBatch
     layout: Layout
 
-    def parse(self, metric: Metric) -> Chunk:
+    def parse(self, metric: Metric) -> ParsedBatch:
         """Raise InputError for the first bad row, unless the options say to set bad rows aside."""
         layout, options = self.layout, self.layout.options
-        rows = self.batch.read(layout)
+        rows = self.raw.read(layout)
         ids = layout.ids(rows.columns, rows.faults) if rows.values is None else rows.ids
         values = rows.compared(layout)
         blocking_keys = blank = None
-        if layout.blocks:
-            blocking_keys, blank = blocking_keys_of(rows.blocks or layout.block_values(rows.columns), rows.faults)
+        if layout.block_on:
+            blocking_keys, blank = blocking_keys_of(rows.block_on or layout.block_on_values(rows.columns), rows.faults)
         written = rows.text if layout.may_round else None
         points, empty, lengths, short_rows, faults = to_points(
             values, layout.kind, metric, layout.width, rows.faults, written
         )
         if faults and not options.skip_bad:
-            shown, number = rows.place(faults[0][0])
+            shown, number = rows.locate(faults[0][0])
             raise BadRowError(f"{shown}{rows.unit.format(number)}: {faults[0][1]}")
 
         positions = bad = None
@@ -136,11 +136,11 @@ class Piece:
         if blocking_keys is not None and blank is not None:
             good = slice(None) if positions is None else positions
             blocking_keys, empty = blocking_keys[good], empty | blank[good]
-        return Chunk(ids, points, empty, lengths, short_rows, len(values), positions, bad, blocking_keys)
+        return ParsedBatch(ids, points, empty, lengths, short_rows, len(values), positions, bad, blocking_keys)
 
     def values(self) -> pa.Array:
         """What is compared in every row that was read, with anything in a bad row's place."""
-        return _in_arrow(self.batch.read(self.layout).compared(self.layout), self.layout)
+        return _in_arrow(self.raw.read(self.layout).compared(self.layout), self.layout)
 
 
 def _in_arrow(values: Values, layout: Layout) -> pa.Array:
@@ -159,10 +159,10 @@ def _readable(text: bytes | str) -> str:
 
 
 def _bad_table(rows: Rows, faults: list[tuple[int, str]]) -> pa.Table:
-    places = [rows.place(row) for row, _ in faults]
+    located = [rows.locate(row) for row, _ in faults]
     columns = [
-        arrow.strings([_readable(shown) for shown, _ in places]),
-        arrow.from_numpy(np.array([number for _, number in places], np.int64)),
+        arrow.strings([_readable(shown) for shown, _ in located]),
+        arrow.from_numpy(np.array([number for _, number in located], np.int64)),
         arrow.strings([_readable(cause) for _, cause in faults]),
         arrow.strings([_readable(rows.text(row)) for row, _ in faults]),
     ]

@@ -24,7 +24,7 @@ _TRIAL_PAIRS = 2048
 
 def setup_cost(work: Workspace, product: Product) -> float:
     """Infinite where the filter does not apply."""
-    if work.points.kind != "set" or work.tile_plan.metric.prefix_shares() is None:
+    if work.points.kind != "set" or work.plan.metric.prefix_shares() is None:
         return np.inf
     return TOKEN_COST * _tokens_in(work, product.members)
 
@@ -36,7 +36,7 @@ def _tokens_in(work: Workspace, members: np.ndarray) -> int:
 
 class PrefixIndex:
     def __init__(self, work: Workspace, product: Product) -> None:
-        tokens, offsets, shares = work.points.values, work.points.offsets, work.tile_plan.metric.prefix_shares()
+        tokens, offsets, shares = work.points.values, work.points.offsets, work.plan.metric.prefix_shares()
         assert offsets is not None and shares is not None
         members, roles = product.members, product.active_roles
         total = _tokens_in(work, members)
@@ -72,12 +72,12 @@ class PrefixIndex:
 
     def _forecast(self) -> float:
         """From some of the pairs in its buckets, which pass the prefilter far more often than random ones."""
-        tile_plan, pair_ranges = self._work.tile_plan, self._pair_ranges.astype(np.int64)
+        plan, pair_ranges = self._work.plan, self._pair_ranges.astype(np.int64)
         if not len(pair_ranges):
             return 0.0
         heights, widths = pair_ranges[:, 1] - pair_ranges[:, 0], pair_ranges[:, 3] - pair_ranges[:, 2]
         ends = np.cumsum(heights * widths)
-        drawn = seeds.generator(tile_plan.seed, "prefixes").integers(ends[-1], size=min(ends[-1], _TRIAL_PAIRS))
+        drawn = seeds.generator(plan.seed, "prefixes").integers(ends[-1], size=min(ends[-1], _TRIAL_PAIRS))
         pair_range = np.searchsorted(ends, drawn, "right")
         down, across = np.divmod(ends[pair_range] - 1 - drawn, widths[pair_range])
         positions = np.array([pair_ranges[pair_range, 0] + down, pair_ranges[pair_range, 2] + across], np.int32)
@@ -91,8 +91,8 @@ class PrefixIndex:
         past_head = checks.passes(head, ours, theirs)
         past_rest = past_head & checks.passes(rest, ours, theirs)
         owned = past_rest & buckets.first_in_prefixes(self._prefixes, self._starts, self._entries, left, right)
-        each = _PAIR_COST + tile_plan.head_cost + past_head * tile_plan.rest_cost + past_rest * _OWNING_COST
-        return float((each + owned * tile_plan.check_cost).sum() * ends[-1] / len(drawn))
+        each = _PAIR_COST + plan.head_cost + past_head * plan.rest_cost + past_rest * _OWNING_COST
+        return float((each + owned * plan.check_cost).sum() * ends[-1] / len(drawn))
 
     def tasks(self) -> Iterator[Task]:
         return map(self._task, self._work.batches(self._pair_ranges))

@@ -42,13 +42,13 @@ class Rules(NamedTuple):
 
 @functools.cache
 def _normal_table() -> np.ndarray:
-    places = np.arange(-_FURTHEST * _STEPS, _FURTHEST * _STEPS + 1) / _STEPS
-    return np.array([math.erfc(-place / math.sqrt(2)) / 2 for place in places.tolist()])
+    values = np.arange(-_FURTHEST * _STEPS, _FURTHEST * _STEPS + 1) / _STEPS
+    return np.array([math.erfc(-place / math.sqrt(2)) / 2 for place in values.tolist()])
 
 
-def _below(places: np.ndarray) -> np.ndarray:
-    """An upper bound on the chance that a standard normal is below each place. It is exact at the cells' edges."""
-    return _normal_table()[np.ceil((places.clip(-_FURTHEST, _FURTHEST) + _FURTHEST) * _STEPS).astype(np.intp)]
+def _below(values: np.ndarray) -> np.ndarray:
+    """An upper bound on the chance that a standard normal is below each value. It is exact at the cells' edges."""
+    return _normal_table()[np.ceil((values.clip(-_FURTHEST, _FURTHEST) + _FURTHEST) * _STEPS).astype(np.intp)]
 
 
 @functools.cache
@@ -92,7 +92,7 @@ def losses(directions: int, cutoff: float, rough: bool = False) -> np.ndarray:
     cosine fails.
 
     Given the first unused direction, the top directions are independent draws from beyond it, so shortfalls are
-    binomial. A ``rough`` table takes one typical row in place of all. It is no bound, and only compares designs.
+    binomial. A ``rough`` table takes one typical row in value of all. It is no bound, and only compares designs.
     """
     short = _shortfalls(np.full(len(COSINES), cutoff))
     beyond = 2 * _below(-_EDGES)

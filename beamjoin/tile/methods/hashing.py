@@ -19,7 +19,7 @@ from beamjoin.kernels import buckets, checks, hashing
 from beamjoin.lsh import roles
 from beamjoin.lsh.bits import entries_of
 from beamjoin.metrics.base import HashFamily
-from beamjoin.tile import scan
+from beamjoin.tile.methods import scan
 from beamjoin.tile.tile_plan import ENTRY_COST, TilePlan
 from beamjoin.tile.workspace import Product, Task, Workspace, points_at
 
@@ -45,7 +45,7 @@ class Pool:
     def of(family: HashFamily, estimating: bool = False) -> Pool:
         if family.bits == 1:
             return Pool(family, 64 if estimating else 512, 1, 1)
-        # Hashes that nearly always collide are joined until they are worth a place in the pool.
+        # Hashes that nearly always collide are joined until they are worth a position in the pool.
         stride = int(np.clip(math.log(0.75) / math.log(min(max(family.p1, 1e-9), 0.999)), 1, 24))
         return Pool(family, 24 if estimating else 64, 8, stride)
 
@@ -66,11 +66,11 @@ class Pool:
         return np.concatenate(in_slices(packed, points, threads, (1 << 19) // (self.size * self.stride), index))
 
 
-def repetitions_by_level(tile_plan: TilePlan) -> dict[int, int]:
+def repetitions_by_level(plan: TilePlan) -> dict[int, int]:
     """The repetitions of each level that a bucket may open."""
-    pool = Pool.of(tile_plan.family)
+    pool = Pool.of(plan.family)
     return _repetitions_by_level(
-        pool.size, 28 if pool.bits == 1 else 20, tile_plan.family.p1**pool.stride, tile_plan.hashing_miss
+        pool.size, 28 if pool.bits == 1 else 20, plan.family.p1**pool.stride, plan.hashing_miss
     )
 
 
@@ -96,30 +96,30 @@ def _subsets(seed: int, size: int, level: int, repetitions: int) -> np.ndarray:
 
 def least_cost(work: Workspace, product: Product) -> float:
     """What hashing costs before any pair is looked at. Infinite where it is not allowed."""
-    repetitions = min(repetitions_by_level(work.tile_plan).values(), default=np.inf)
-    return len(product.members) * (_pool_cost(work.tile_plan) + repetitions * ENTRY_COST)
+    repetitions = min(repetitions_by_level(work.plan).values(), default=np.inf)
+    return len(product.members) * (_pool_cost(work.plan) + repetitions * ENTRY_COST)
 
 
-def _pool_cost(tile_plan: TilePlan) -> float:
-    return 0 if tile_plan.prefilter is not None and tile_plan.prefilter.is_pool else Pool.of(tile_plan.family).cost
+def _pool_cost(plan: TilePlan) -> float:
+    return 0 if plan.prefilter is not None and plan.prefilter.is_pool else Pool.of(plan.family).cost
 
 
 class BucketLevels:
     """The levels that one bucket opens, chosen from a sample of it, and what they will cost."""
 
     def __init__(self, work: Workspace, product: Product) -> None:
-        self._work, self._product, tile_plan = work, product, work.tile_plan
+        self._work, self._product, plan = work, product, work.plan
         self._repetitions = (
-            repetitions_by_level(tile_plan) if tile_plan.method == "hash" else {0: 1, **repetitions_by_level(tile_plan)}
+            repetitions_by_level(plan) if plan.method == "hash" else {0: 1, **repetitions_by_level(plan)}
         )
-        sample = product.thinned(_ESTIMATE_POINTS, tile_plan.seed)
+        sample = product.thinned(_ESTIMATE_POINTS, plan.seed)
         levels, hashes = list(self._repetitions), self._estimating_hashes(sample)
         partners = self._partners(sample, hashes, levels)
         # Small buckets are scanned more slowly for each pair than long runs are.
-        pair_costs = np.full(len(levels), 1.3 * tile_plan.head_cost or tile_plan.check_cost)
+        pair_costs = np.full(len(levels), 1.3 * plan.head_cost or plan.check_cost)
         close, checked = self._close_pairs(sample, hashes, levels)
         colliding = partners.sum(axis=1) / 2 / sample.pairs
-        pair_costs += np.minimum(close / (colliding + 1e-30), 1) * (_CLOSE_COST + tile_plan.rest_cost)
+        pair_costs += np.minimum(close / (colliding + 1e-30), 1) * (_CLOSE_COST + plan.rest_cost)
         self._pair_costs = dict(zip(levels, pair_costs.tolist(), strict=True))
 
         weights = np.full(len(sample.members), len(product.left) / len(sample.left))
@@ -130,20 +130,18 @@ class BucketLevels:
         level_index = levels.index(self.open[0])
         #: How often pairs that pass the prefilter's head are expected to collide, if the first level is the only one.
         self.close_collisions = float(close[level_index]) * self._repetitions[self.open[0]] * product.pairs
-        cost += float(checked[level_index]) * product.pairs * tile_plan.check_cost + len(product.members) * _pool_cost(
-            tile_plan
-        )
+        cost += float(checked[level_index]) * product.pairs * plan.check_cost + len(product.members) * _pool_cost(plan)
         self.cost = cost if self.open != [0] else np.inf
 
     def _estimating_hashes(self, product: Product) -> np.ndarray:
         work, members = self._work, product.members
-        pool, seed = Pool.of(work.tile_plan.family, estimating=True), seeds.derive(work.tile_plan.seed, "estimate")
+        pool, seed = Pool.of(work.plan.family, estimating=True), seeds.derive(work.plan.seed, "estimate")
         return pool.fill(work.points, seed, work.threads if len(members) > 2000 else 1, members)
 
     def _partners(self, product: Product, hashes: np.ndarray, levels: list[int]) -> np.ndarray:
         """(levels, members): each member's mean number of partners in a bucket."""
-        tile_plan, members, active = self._work.tile_plan, product.renumbered.members, product.active_roles
-        pool, seed = Pool.of(tile_plan.family, estimating=True), seeds.derive(tile_plan.seed, "estimate")
+        plan, members, active = self._work.plan, product.renumbered.members, product.active_roles
+        pool, seed = Pool.of(plan.family, estimating=True), seeds.derive(plan.seed, "estimate")
 
         def at(level: int) -> np.ndarray:
             subsets = _subsets(seed, pool.size, level, _ESTIMATE_REPETITIONS)
@@ -165,20 +163,22 @@ class BucketLevels:
         The first pass the prefilter's head and collide in one repetition: they cost their second stage again in each.
         The second pass both stages and collide in any repetition: they cost one exact score.
         """
-        tile_plan, shares = self._work.tile_plan, np.zeros((2, len(levels)))
-        if not tile_plan.head_cost:
+        plan, shares = self._work.plan, np.zeros((2, len(levels)))
+        if not plan.head_cost:
             return shares
-        most = int(np.clip(math.sqrt(_CLOSE_PAIRS / tile_plan.passing), 256, 2048))
-        places = sample.renumbered.thinned(most, tile_plan.seed)
-        few = Product(sample.members[places.left], None if places.right is None else sample.members[places.right])
+        most = int(np.clip(math.sqrt(_CLOSE_PAIRS / plan.passing), 256, 2048))
+        positions = sample.renumbered.thinned(most, plan.seed)
+        few = Product(
+            sample.members[positions.left], None if positions.right is None else sample.members[positions.right]
+        )
         (head, rest, _), count, total = self._work.of(few).stages, len(few.left), len(few.members)
         pair_range = np.array([[0, count, 0 if few.right is None else count, total]], np.int32)
         left, right = map(
             np.concatenate, zip(*checks.scan(head, None, np.arange(total, dtype=np.uint64), pair_range), strict=True)
         )
         stride = len(left) // _CLOSE_PAIRS + 1
-        left, right, own = left[::stride].copy(), right[::stride].copy(), hashes[places.members]
-        pool, apart = Pool.of(tile_plan.family, estimating=True), own[left] ^ own[right]
+        left, right, own = left[::stride].copy(), right[::stride].copy(), hashes[positions.members]
+        pool, apart = Pool.of(plan.family, estimating=True), own[left] ^ own[right]
         agreeing = pool.size - (np.bitwise_count(apart) if pool.bits == 1 else apart > 0).sum(axis=1, dtype=np.int64)
         # A key is a random subset of the hashes, and collides if a pair agrees in all of it.
         chances = np.array([[math.comb(n, k) / math.comb(pool.size, k) for n in range(pool.size + 1)] for k in levels])
@@ -201,8 +201,8 @@ class BucketLevels:
 
         def cost(level_indexes: list[int]) -> float:
             chosen, total = own[level_indexes].argmin(axis=0), 0.0
-            for place, level_index in enumerate(level_indexes):
-                active, passive = weights * (chosen == place), float(weights @ (chosen > place))
+            for position, level_index in enumerate(level_indexes):
+                active, passive = weights * (chosen == position), float(weights @ (chosen > position))
                 # Among active points a pair's cost is shared; with a passive partner it is not.
                 total += float(own[level_index] @ active) * (1 + passive / (passive + active.sum() + 1e-9))
                 total += passive * entry_costs[level_index]
@@ -224,10 +224,10 @@ class BucketLevels:
         if len(self.open) > 1:
             partners = self._partners(self._product, self._estimating_hashes(self._product), self.open)
             chosen = self._own_costs(partners, self.open).argmin(axis=0)
-        for place, level in enumerate(self.open):
-            alive = chosen >= place
-            if np.any(chosen == place):
-                yield from self._level_tasks(level, members[alive], active_roles[alive] + (chosen[alive] > place))
+        for position, level in enumerate(self.open):
+            alive = chosen >= position
+            if np.any(chosen == position):
+                yield from self._level_tasks(level, members[alive], active_roles[alive] + (chosen[alive] > position))
 
     def _level_tasks(self, level: int, members: np.ndarray, member_roles: np.ndarray) -> Iterator[Task]:
         work = self._work
@@ -240,8 +240,8 @@ class BucketLevels:
                     yield from scan.tasks(work, product)
             return
 
-        pool, hashes = Pool.of(work.tile_plan.family), _pool_hashes(work)
-        subsets = _subsets(seeds.derive(work.tile_plan.seed, "keys"), pool.size, level, self._repetitions[level])
+        pool, hashes = Pool.of(work.plan.family), _pool_hashes(work)
+        subsets = _subsets(seeds.derive(work.plan.seed, "keys"), pool.size, level, self._repetitions[level])
         in_subset = np.zeros((len(subsets), pool.size), bool)
         np.put_along_axis(in_subset, subsets, True, axis=1)
         masks = np.packbits(np.repeat(in_subset, pool.bits, axis=1), axis=1, bitorder="little").view(np.uint64)
@@ -259,9 +259,9 @@ class BucketLevels:
 
 
 def _pool_hashes(work: Workspace) -> np.ndarray:
-    tile_plan = work.tile_plan
-    if tile_plan.prefilter is not None and tile_plan.prefilter.is_pool and work.stages.rest is not None:
+    plan = work.plan
+    if plan.prefilter is not None and plan.prefilter.is_pool and work.stages.rest is not None:
         return work.stages.rest.rows.view(np.uint8)
     if work.pool is None:
-        work.pool = Pool.of(tile_plan.family).fill(work.points, seeds.derive(tile_plan.seed, "pool"), work.threads)
+        work.pool = Pool.of(plan.family).fill(work.points, seeds.derive(plan.seed, "pool"), work.threads)
     return work.pool

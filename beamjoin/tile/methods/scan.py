@@ -15,17 +15,17 @@ _ROWS_PER_TASK = 256
 
 
 def cost(work: Workspace, product: Product) -> float:
-    tile_plan = work.tile_plan
-    sample = product.thinned(2048, tile_plan.seed)
-    own, places = work.of(sample), sample.renumbered
-    in_range, passing = share_in_range(own.stages.boxes, *places, 8), tile_plan.passing
-    if tile_plan.projection_model is not None:
+    plan = work.plan
+    sample = product.thinned(2048, plan.seed)
+    own, positions = work.of(sample), sample.renumbered
+    in_range, passing = share_in_range(own.stages.boxes, *positions, 8), plan.passing
+    if plan.projection_model is not None:
         # A basis suits the planner's sample, which it was fitted to, better than it suits the tile.
-        few = places.thinned(768, tile_plan.seed)
+        few = positions.thinned(768, plan.seed)
         entries, count = few.members.astype(np.uint64), len(few.left)
         pair_range = np.array([[0, count, 0 if few.right is None else count, len(entries)]], np.int32)
         passing = sum(len(left) for left, _ in checks.scan(own.stages.head, None, entries, pair_range)) / few.pairs
-    return product.pairs * (in_range * tile_plan.head_cost + passing * tile_plan.passing_cost)
+    return product.pairs * (in_range * plan.head_cost + passing * plan.passing_cost)
 
 
 def tasks(work: Workspace, product: Product) -> Iterator[Task]:
@@ -47,7 +47,7 @@ def tasks(work: Workspace, product: Product) -> Iterator[Task]:
     ours = BoxTree(boxes, product.left, leaf_size)
     theirs = ours if product.right is None else BoxTree(boxes, product.right, leaf_size)
     entries = Product(ours.points, None if theirs is ours else theirs.points).members.astype(np.uint64)
-    stride = int(np.clip(TASK_COST * ours.leaves / (product.pairs * work.tile_plan.pair_cost + 1), 2, 64))
+    stride = int(np.clip(TASK_COST * ours.leaves / (product.pairs * work.plan.pair_cost + 1), 2, 64))
 
     def leaves_from(first: int) -> Task:
         yield from _scan(work, entries, ours.pair_ranges(theirs, first, min(first + stride, ours.leaves)))

@@ -17,8 +17,8 @@ import numpy as np
 from beamjoin.core import parallel, seeds
 from beamjoin.kernels import Side, hashing, projection
 from beamjoin.metrics.features import GAUSSIAN_SPREAD, gaussian_panels
-from beamjoin.tile import projection_bounds
-from beamjoin.tile.projection_model import BAND, Design, cone_cutoffs, widest_angle_bins
+from beamjoin.tile.methods import projection_bounds as bounds
+from beamjoin.tile.methods.projection_model import BAND, Design, cone_cutoffs, widest_angle_bins
 from beamjoin.tile.workspace import Product, Task, Workspace
 
 #: A task takes so many runs of columns, and so many of rows at a time. Their codes and values fit the last cache.
@@ -34,12 +34,12 @@ class ProjectionFilter:
     """A tile's points, prepared when the first bucket needs them. ``pairs`` are those of all its big buckets."""
 
     def __init__(self, work: Workspace, pairs: float) -> None:
-        assert work.tile_plan.projection_model is not None
-        self._work, self._projection_model, self._pairs = work, work.tile_plan.projection_model, pairs
+        assert work.plan.projection_model is not None
+        self._work, self._model, self._pairs = work, work.plan.projection_model, pairs
         self.ready = False
         #: The pairs whose codes were compared one by one, in parts.
         self.coded: list[int] = []
-        self.design: Design = self._projection_model.design_for(pairs, len(work.points))
+        self.design: Design = self._model.design_for(pairs, len(work.points))
 
     def cost(self, product: Product) -> float:
         whole = self.design.cost(self._pairs, 0)
@@ -48,13 +48,8 @@ class ProjectionFilter:
         return whole * product.pairs / self._pairs + len(product.members) * _MEMBER_COST + _PRODUCT_COST
 
     def _prepare(self) -> None:
-        points, tile_plan, projection_model, (directions, cutoff, *_) = (
-            self._work.points,
-            self._work.tile_plan,
-            self._projection_model,
-            self.design,
-        )
-        self._rules = projection_model.rules(self.design, tile_plan.miss)
+        points, plan, model, (directions, cutoff, *_) = (self._work.points, self._work.plan, self._model, self.design)
+        self._rules = model.rules(self.design, plan.miss)
         most, count = int(self._rules[:, 0].max()), len(points)
         self._codes = projection.aligned((count, projection.code_width(points.width)), np.int8)
         self._terms, self._shorts = (
@@ -64,26 +59,21 @@ class ProjectionFilter:
         self._top_directions = np.empty((count, most), np.uint16)
         self._sizes = np.empty((count, 2), np.float32)  # length and radius
         # Without cones, all points stand at the first.
-        self._cones, self._stands = (
-            np.zeros(count, np.uint8),
-            np.ones((count, projection_bounds.CONE_DIRECTIONS // 4), np.uint8),
-        )
-        self._places = np.empty(count, np.uint64)
-        unit, floor = hashing.QUANTUM * GAUSSIAN_SPREAD, projection_bounds.floor_for(directions, most) if most else 0
-        panels = gaussian_panels(seeds.derive(tile_plan.seed, "sift"), points.width, directions)
-        cone_panels = gaussian_panels(
-            seeds.derive(tile_plan.seed, "gates"), points.width, projection_bounds.CONE_DIRECTIONS
-        )
-        cutoffs = np.floor(cone_cutoffs(tile_plan.miss) * unit).clip(-(2**31)).astype(np.int32)
+        self._cones, self._stands = (np.zeros(count, np.uint8), np.ones((count, bounds.CONE_DIRECTIONS // 4), np.uint8))
+        self._sort_keys = np.empty(count, np.uint64)
+        unit, floor = hashing.QUANTUM * GAUSSIAN_SPREAD, bounds.floor_for(directions, most) if most else 0
+        panels = gaussian_panels(seeds.derive(plan.seed, "sift"), points.width, directions)
+        cone_panels = gaussian_panels(seeds.derive(plan.seed, "gates"), points.width, bounds.CONE_DIRECTIONS)
+        cutoffs = np.floor(cone_cutoffs(plan.miss) * unit).clip(-(2**31)).astype(np.int32)
         stride = int(np.clip((1 << 18) // max(points.width, directions), 48, 2048)) // 48 * 48
 
         def fill(start: int) -> None:
             own = slice(start, min(start + stride, count))
-            rows, lengths, radius = projection_model.ball.apply(points.slice(own.start, own.stop))
+            rows, lengths, radius = model.ball.apply(points.slice(own.start, own.stop))
             self._sizes[own, 0], self._sizes[own, 1] = lengths, radius
             projection.encode(rows, radius, self._codes[own], self._terms[own])
             whole = hashing.quantize(rows, lengths)
-            self._places[own] = _places(lengths, hashing.project(whole, projection_model.centres))
+            self._sort_keys[own] = _sort_keys(lengths, hashing.project(whole, model.centres))
             if self.design.cones < 1:
                 own_cutoffs = cutoffs[widest_angle_bins(lengths, radius)]
                 self._cones[own], self._stands[own] = _cones_of(hashing.project(whole, cone_panels), own_cutoffs)
@@ -97,7 +87,7 @@ class ProjectionFilter:
         self.ready = True
 
     def _ordered(self, members: np.ndarray) -> np.ndarray:
-        return np.sort(self._places[members] << 32 | members.astype(np.uint64)).astype(np.int32)
+        return np.sort(self._sort_keys[members] << 32 | members.astype(np.uint64)).astype(np.int32)
 
     def tasks(self, product: Product) -> Iterator[Task]:
         if not self.ready:
@@ -110,15 +100,15 @@ class ProjectionFilter:
         stands = np.ascontiguousarray(self._stands.take(columns, axis=0).T)
 
         def task(cone: int, ours: Side, row_directions: np.ndarray, ranks: np.ndarray, span: slice) -> Task:
-            places = span.start + np.flatnonzero(stands[cone // 8, span] & 1 << cone % 8 != 0)
-            if not len(places):
+            positions = span.start + np.flatnonzero(stands[cone // 8, span] & 1 << cone % 8 != 0)
+            if not len(positions):
                 return
-            theirs = _side(columns.take(places), terms.take(places, axis=0), sizes.take(places, axis=0))
+            theirs = _side(columns.take(positions), terms.take(positions, axis=0), sizes.take(positions, axis=0))
             planes = projection.planes_of(self._shorts, theirs.points)
             # Among the points of one side, the earlier of a pair is its row.
-            before, through = np.searchsorted(ranks, [span.start, places[-1]]).tolist()
-            firsts = np.repeat(np.array([0, len(places)], np.int32), [through, len(ranks) - through])
-            firsts[before:through] = np.searchsorted(places, ranks[before:through], "right")
+            before, through = np.searchsorted(ranks, [span.start, positions[-1]]).tolist()
+            firsts = np.repeat(np.array([0, len(positions)], np.int32), [through, len(ranks) - through])
+            firsts[before:through] = np.searchsorted(positions, ranks[before:through], "right")
             runs = range(-(-through // projection.RUN))
             for first in runs[::_ROW_RUNS]:
                 sides = self._codes, ours, theirs, row_directions, planes, self._rules, firsts
@@ -173,7 +163,7 @@ def _cones_of(along: np.ndarray, cutoffs: np.ndarray) -> tuple[np.ndarray, np.nd
     return along.argmax(axis=1), np.packbits(along > cutoffs[:, None], axis=1, bitorder="little")
 
 
-def _places(lengths: np.ndarray, closeness: np.ndarray) -> np.ndarray:
+def _sort_keys(lengths: np.ndarray, closeness: np.ndarray) -> np.ndarray:
     """Sort keys: the band of each point's length, its nearest cell and its next nearest.
 
     The order decides which point of a pair is the row, so it must not depend on the projection filter's directions.

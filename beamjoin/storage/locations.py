@@ -47,24 +47,24 @@ def resolve(path: str | None) -> str:
     return os.path.realpath(path)
 
 
-def is_stream(place: str) -> bool:
+def is_stream(location: str) -> bool:
     """Whether a resolved name is a descriptor, a device or a FIFO: something to write to and never to replace."""
-    if _DESCRIPTOR.fullmatch(place):
+    if _DESCRIPTOR.fullmatch(location):
         return True
-    if not is_local(place) or not os.path.exists(place):
+    if not is_local(location) or not os.path.exists(location):
         return False
-    mode = os.stat(place).st_mode
+    mode = os.stat(location).st_mode
     return not stat.S_ISREG(mode) and not stat.S_ISDIR(mode)
 
 
-def staging_for(place: str, is_folder: bool, token: str) -> str:
+def staging_for(location: str, is_folder: bool, token: str) -> str:
     """A hidden folder for an output's unfinished files, from which a rename reaches the output."""
     name = f".beamjoin-{token}"
-    if is_stream(place):
+    if is_stream(location):
         return os.path.join(tempfile.gettempdir(), name)
-    parent = place.rpartition("/")[0]
-    if is_folder and not (is_local(place) and _can_move(place)):
-        parent = place
+    parent = location.rpartition("/")[0]
+    if is_folder and not (is_local(location) and _can_move(location)):
+        parent = location
     return f"{parent}/{name}"
 
 
@@ -185,46 +185,46 @@ def exchange(one: str, other: str) -> bool:
 
 
 @contextlib.contextmanager
-def replacing(place: str, staging: str) -> Iterator[BinaryIO]:
-    """A file that takes the place of ``place`` if the block ends well. A stream is written to instead."""
-    if is_stream(place):
-        with streaming(place) as stream:
+def replacing(location: str, staging: str) -> Iterator[BinaryIO]:
+    """A file that takes the place of ``location`` if the block ends well. A stream is written to instead."""
+    if is_stream(location):
+        with streaming(location) as stream:
             yield stream
         return
-    draft = f"{staging}/{new_token()}"
-    with create(draft) as file:
+    partial_schema = f"{staging}/{new_token()}"
+    with create(partial_schema) as file:
         yield file
-    replace(draft, place)
+    replace(partial_schema, location)
 
 
-def replace(draft: str, place: str) -> None:
+def replace(partial_schema: str, location: str) -> None:
     """Put a file in the place of another, which need not exist."""
-    if is_local(place):
+    if is_local(location):
         with contextlib.suppress(OSError):
-            shutil.copymode(place, draft)
-        os.makedirs(os.path.dirname(place), exist_ok=True)
-        os.replace(draft, place)
+            shutil.copymode(location, partial_schema)
+        os.makedirs(os.path.dirname(location), exist_ok=True)
+        os.replace(partial_schema, location)
         return
-    store = store_for(place)
-    if not (store.has_folders and exists(place)):
-        store.rename([draft], [place])
+    store = store_for(location)
+    if not (store.has_folders and exists(location)):
+        store.rename([partial_schema], [location])
         return
     # Unlike an object store, HDFS does not rename onto a name that is in use.
-    earlier = f"{place}.earlier-{new_token()}"
-    store.rename([place], [earlier])
+    earlier = f"{location}.earlier-{new_token()}"
+    store.rename([location], [earlier])
     try:
-        store.rename([draft], [place])
+        store.rename([partial_schema], [location])
     except BaseException:
-        store.rename([earlier], [place])
+        store.rename([earlier], [location])
         raise
     delete([earlier])
 
 
 @contextlib.contextmanager
-def streaming(place: str) -> Iterator[BinaryIO]:
+def streaming(location: str) -> Iterator[BinaryIO]:
     """A stream whose reader may leave early, as ``head`` does. A terminal gets no control characters."""
-    if place != STANDARD_OUTPUT:
-        with contextlib.suppress(BrokenPipeError), open(place, "ab") as file, terminal.guarded(file) as stream:
+    if location != STANDARD_OUTPUT:
+        with contextlib.suppress(BrokenPipeError), open(location, "ab") as file, terminal.guarded(file) as stream:
             yield stream
         return
     try:

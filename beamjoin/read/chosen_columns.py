@@ -13,7 +13,7 @@ from beamjoin.values import arrow
 
 
 @dataclass(frozen=True)
-class Projection:
+class ChosenColumns:
     """Attributes:
     read: The columns that must be read.
     schema: What is made of them.
@@ -25,15 +25,15 @@ class Projection:
     fields: tuple[Field, ...] | None = None
 
     @staticmethod
-    def of(schema: pa.Schema, columns: Sequence[str] | None = None) -> Projection:
+    def of(schema: pa.Schema, columns: Sequence[str] | None = None) -> ChosenColumns:
         """Whatever these names and patterns name in the schema, each once. None names whole rows."""
         if columns is None:
-            return Projection(schema, schema)
+            return ChosenColumns(schema, schema)
         names = Names(schema.names, "the input")
         fields = tuple(dict.fromkeys(each for name in columns for each in _fields(name, names, schema)))
         read = pa.schema([schema.field(names.require(name)) for name in dict.fromkeys(each.column for each in fields)])
         empty = pa.Table.from_arrays([pa.nulls(0, kind) for kind in read.types], schema=read)
-        return Projection(read, _table_of(fields, empty).schema, fields)
+        return ChosenColumns(read, _table_of(fields, empty).schema, fields)
 
     def applied(self, table: pa.Table) -> pa.Table:
         if self.fields is None:

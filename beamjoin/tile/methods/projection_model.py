@@ -16,7 +16,7 @@ import numpy as np
 from beamjoin.core.points import Points
 from beamjoin.kernels import hashing, projection
 from beamjoin.metrics.features import Ball
-from beamjoin.tile import projection_bounds
+from beamjoin.tile.methods import projection_bounds as bounds
 
 #: Points whose lengths are within this share of each other lie together, so that a run's rule suits all its pairs.
 BAND = 1 / 16
@@ -81,33 +81,31 @@ class ProjectionModel:
         lengths, radius, coded = (column[:count].astype(float) for column in (lengths, radius, terms[:, 2]))
         gaps, scales = (lengths[one] - lengths[other]) ** 2, 2 * lengths[one] * lengths[other] + 1e-60
         slack = ((radius[one] + radius[other]) ** 2 - gaps) / scales * (1 + BAND)
-        binned = _angle_bins(1 - cosines, len(projection_bounds.COSINES)) * (projection.ANGLE_BINS + 1) + _angle_bins(
+        binned = _angle_bins(1 - cosines, len(bounds.COSINES)) * (projection.ANGLE_BINS + 1) + _angle_bins(
             slack, projection.ANGLE_BINS + 1
         )
-        shares = np.bincount(
-            binned[slack >= 0], minlength=len(projection_bounds.COSINES) * (projection.ANGLE_BINS + 1)
-        ) / max(len(one), 1)
-        shares = shares.reshape(len(projection_bounds.COSINES), -1)
+        shares = np.bincount(binned[slack >= 0], minlength=len(bounds.COSINES) * (projection.ANGLE_BINS + 1)) / max(
+            len(one), 1
+        )
+        shares = shares.reshape(len(bounds.COSINES), -1)
         angles, widest = shares.sum(axis=1) / (shares.sum() + 1e-30), shares.sum(axis=0)
         checked = gaps + scales * (1 - cosines) <= (coded[one] + coded[other]) ** 2
         checks = check_cost * (int(checked.sum()) + 0.1) / (len(one) + 1)
 
         shortest, longest = np.sort(lengths)[[count // 20, count * 19 // 20]] + 1e-30
-        fewest = 1.5 * projection_bounds.CONE_DIRECTIONS * projection.RUN * (2 + math.log(longest / shortest) / BAND)
+        fewest = 1.5 * bounds.CONE_DIRECTIONS * projection.RUN * (2 + math.log(longest / shortest) / BAND)
 
         def design(directions: int, cutoff: float, cones: float, lost: np.ndarray | None) -> Design:
-            rules, passing = projection_bounds.without_top_directions(code_width), 0.0
+            rules, passing = bounds.without_top_directions(code_width), 0.0
             if lost is not None:
-                rules = projection_bounds.rules_for(
-                    lost, directions, _rules_miss(miss, cones), angles, code_width, cones
-                )
-                passing = projection_bounds.passing_share(lost, rules.table, shares)
-            close_cost = passing * projection_bounds.code_cost(code_width) + checks
+                rules = bounds.rules_for(lost, directions, _rules_miss(miss, cones), angles, code_width, cones)
+                passing = bounds.passing_share(lost, rules.table, shares)
+            close_cost = passing * bounds.code_cost(code_width) + checks
             pair_cost = float((rules.costs * widest).sum()) + close_cost
-            projecting = 1.5 + width * projection_bounds.PRODUCT_COST
+            projecting = 1.5 + width * bounds.PRODUCT_COST
             point_cost = 1000 + 4 * width + (directions + _CELLS) * projecting
             if cones < 1:
-                point_cost += projection_bounds.CONE_DIRECTIONS * (15 + projecting + 2 * cones * (70 + directions / 6))
+                point_cost += bounds.CONE_DIRECTIONS * (15 + projecting + 2 * cones * (70 + directions / 6))
             return Design(directions, cutoff, cones, point_cost, pair_cost, passing, close_cost, fewest * (cones < 1))
 
         def cost(own: Design) -> float:
@@ -115,11 +113,11 @@ class ProjectionModel:
 
         designs = [design(0, 0, 1, None)]
         # Clusters crowd some cones, so that more pairs meet there than the share says.
-        coned = 1.15 * projection_bounds.open_share(cone_cutoffs(miss)[widest_angle_bins(lengths, radius)])
+        coned = 1.15 * bounds.open_share(cone_cutoffs(miss)[widest_angle_bins(lengths, radius)])
         for directions in _DIRECTIONS if miss > 0 else ():
             least, losses = (
                 min(map(cost, designs)),
-                {cutoff: projection_bounds.losses(directions, cutoff, rough=True) for cutoff in _CUTOFFS},
+                {cutoff: bounds.losses(directions, cutoff, rough=True) for cutoff in _CUTOFFS},
             )
             for cones in (1, coned) if coned < 0.7 and pairs >= fewest * points else (1,):
                 designs.append(
@@ -135,10 +133,10 @@ class ProjectionModel:
     def rules(self, design: Design, miss: float) -> np.ndarray:
         code_width = projection.code_width(len(self.ball.frame.center))
         if not design.directions:
-            return projection_bounds.without_top_directions(code_width).table
-        lost = projection_bounds.losses(design.directions, design.cutoff)
+            return bounds.without_top_directions(code_width).table
+        lost = bounds.losses(design.directions, design.cutoff)
         rules_for = functools.partial(
-            projection_bounds.rules_for,
+            bounds.rules_for,
             lost,
             design.directions,
             _rules_miss(miss, design.cones),
@@ -156,7 +154,7 @@ def _rules_miss(miss: float, cones: float) -> float:
 
 
 def cone_cutoffs(miss: float) -> np.ndarray:
-    return projection_bounds.cone_cutoffs(_CONE_SHARE * miss)
+    return bounds.cone_cutoffs(_CONE_SHARE * miss)
 
 
 def widest_angle_bins(lengths: np.ndarray, radius: np.ndarray) -> np.ndarray:

@@ -26,11 +26,11 @@ _CAUSES = {
 }
 
 
-def suspicions(layouts: Sequence[Layout], metric: Metric) -> Iterator[str]:
+def warnings_of(layouts: Sequence[Layout], metric: Metric) -> Iterator[str]:
     """From a few rows of the previews, and so before any work."""
     sides = [_sample(layout, metric) for layout in layouts]
     layout, left, right = layouts[0], sides[0], sides[-1]
-    if left is None or right is None or (left.kind, left.width) != (right.kind, right.width) or layout.blocks:
+    if left is None or right is None or (left.kind, left.width) != (right.kind, right.width) or layout.block_on:
         return
     name, cause = quoted(layout.columns), _CAUSES.get(layout.kind, "the bound may be too loose")
     if left.kind == "set" and (tokens := len(np.unique(np.concatenate([left.values, right.values])))) <= _HANDFUL:

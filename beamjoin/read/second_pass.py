@@ -16,11 +16,11 @@ import pyarrow as pa
 from beamjoin.core import parallel
 from beamjoin.core.parcels import Parcel
 from beamjoin.errors import InputError, LostDataError
-from beamjoin.read.chunk import Members, Piece
+from beamjoin.read.batches import Batch, Members
+from beamjoin.read.chosen_columns import ChosenColumns
+from beamjoin.read.first_pass import InMemory, InputPosition
 from beamjoin.read.folders import whole_rows
 from beamjoin.read.layout import Layout
-from beamjoin.read.portions import InMemory, Place
-from beamjoin.read.projection import Projection
 from beamjoin.read.splits import FileSplit
 from beamjoin.storage.access import File
 from beamjoin.values import arrow
@@ -32,8 +32,8 @@ KEEPING = ("rows", "lines")
 
 
 @dataclass(frozen=True, eq=False)
-class Home(Parcel):
-    """Where the rows of one portion came from.
+class Provenance(Parcel):
+    """Where the rows of one subsplit came from.
 
     Attributes:
         first_row: The number of its first good row.
@@ -41,7 +41,7 @@ class Home(Parcel):
         skipped: The positions of the bad ones.
     """
 
-    place: Place
+    position: InputPosition
     split: FileSplit | InMemory
     first_row: int
     read: int
@@ -76,21 +76,25 @@ class Selection(Parcel):
 
 
 class Want(NamedTuple):
-    """A selection, its portion, and the rows that were read in the split before that portion."""
+    """A selection, its subsplit, and the rows that were read in the split before that subsplit."""
 
     selection: Selection
-    home: Home
+    provenance: Provenance
     read_before: int
 
     def positions(self, counted: np.ndarray) -> np.ndarray:
         """Where rows, which are counted from the selection's first, lie among all those of the split."""
-        home, good = self.home, counted + (self.selection.first_row - self.home.first_row)
-        if len(good) and not 0 <= good.min() <= good.max() < home.good:
+        provenance, good = self.provenance, counted + (self.selection.first_row - self.provenance.first_row)
+        if len(good) and not 0 <= good.min() <= good.max() < provenance.good:
             raise LostDataError(f"the rows selected from row {self.selection.first_row} on are not all of one block")
-        return self.read_before + good + np.searchsorted(home.skipped - np.arange(len(home.skipped)), good, "right")
+        return (
+            self.read_before
+            + good
+            + np.searchsorted(provenance.skipped - np.arange(len(provenance.skipped)), good, "right")
+        )
 
 
-class Errand(NamedTuple):
+class ReadRequest(NamedTuple):
     """All that is wanted of one split, in order. ``read`` counts its good rows and its bad."""
 
     split: FileSplit | InMemory
@@ -103,22 +107,24 @@ class Errand(NamedTuple):
         return isinstance(self.split, FileSplit) and self.split.is_long
 
 
-def errands_of(homes: list[Home], selections: list[Selection]) -> Iterator[Errand]:
-    """An errand for each split of these homes, in order. No split may lack any of its homes."""
+def read_requests_of(provenances: list[Provenance], selections: list[Selection]) -> Iterator[ReadRequest]:
+    """An read request for each split of these provenances, in order. No split may lack any of its provenances."""
     waiting = deque(sorted((each for each in selections if each.picks_any), key=lambda selection: selection.first_row))
-    for _, group in itertools.groupby(sorted(homes, key=lambda home: home.place), lambda home: home.place.split):
+    for _, group in itertools.groupby(
+        sorted(provenances, key=lambda provenance: provenance.position), lambda provenance: provenance.position.split
+    ):
         own, wants, read = list(group), [], 0
-        for home in own:
-            while waiting and waiting[0].first_row < home.first_row + home.good:
-                wants.append(Want(waiting.popleft(), home, read))
-            read += home.read
-        yield Errand(own[0].split, own[0].first_row, read, wants)
+        for provenance in own:
+            while waiting and waiting[0].first_row < provenance.first_row + provenance.good:
+                wants.append(Want(waiting.popleft(), provenance, read))
+            read += provenance.read
+        yield ReadRequest(own[0].split, own[0].first_row, read, wants)
     if waiting:
         raise LostDataError(f"row {waiting[0].first_row} was asked for, but was never read")
 
 
 class _Read(NamedTuple):
-    """A piece that has been read again: how many rows it has, and the way to those at some ascending positions."""
+    """A batch that has been read again: how many rows it has, and the way to those at some ascending positions."""
 
     size: int
     take: Callable[[np.ndarray], pa.Table]
@@ -144,7 +150,7 @@ class _Gathering:
         return _Gathering(want.selection, positions, arrangement)
 
     def take(self, read: _Read, start: int) -> pa.Table | None:
-        """Its rows in a piece whose first row has this position."""
+        """Its rows in a batch whose first row has this position."""
         own = self.positions[self.done : np.searchsorted(self.positions, start + read.size)] - start
         self.done += len(own)
         return read.take(own) if len(own) else None
@@ -168,73 +174,79 @@ class Rereading:
     """How to read rows again. The views "columns" and "rows" need a projection."""
 
     view: View
-    projection: Projection | None = None
+    chosen: ChosenColumns | None = None
 
-    def tables(self, errand: Errand, threads: int = 1) -> Iterator[tuple[Any, ...]]:
+    def tables(self, read_request: ReadRequest, threads: int = 1) -> Iterator[tuple[Any, ...]]:
         """Each selection's first row, rows and notes."""
-        for gathering, table, _ in _parts(errand, self._reads(errand.split, threads)):
+        for gathering, table, _ in _parts(read_request, self._reads(read_request.split, threads)):
             gathering.tables.append(table)
             if gathering.done == len(gathering.positions):
                 yield gathering.selection.first_row, gathering.whole(), *gathering.selection.notes
 
-    def tables_by_file(self, errand: Errand, threads: int = 1) -> Iterator[tuple[int, pa.Table, File | None]]:
+    def tables_by_file(
+        self, read_request: ReadRequest, threads: int = 1
+    ) -> Iterator[tuple[int, pa.Table, File | None]]:
         """The selected rows with their own file's columns, under numbers that ascend."""
-        split = errand.split
+        split = read_request.split
         assert isinstance(split, FileSplit)
         reader = replace(split.reader, folders=replace(split.reader.folders, are_written=False))
 
         def reads() -> Generator[_Read]:
-            for span in split.spans:
-                own = self if self.view == "lines" else Rereading("rows", Projection.of(reader.own_schema(span.file)))
-                yield from own._reads(replace(split, reader=reader, spans=(span,)), threads)
+            for file_range in split.file_ranges:
+                own = (
+                    self
+                    if self.view == "lines"
+                    else Rereading("rows", ChosenColumns.of(reader.own_schema(file_range.file)))
+                )
+                yield from own._reads(replace(split, reader=reader, file_ranges=(file_range,)), threads)
 
-        if split.layout.options.curve_by is not None and sum(read.size for read in reads()) != errand.read:
+        if split.layout.options.curve_by is not None and sum(read.size for read in reads()) != read_request.read:
             raise InputError("a curve goes on in the next file, so the files cannot be kept apart with --keep-layout")
-        for gathering, table, file in _parts(errand, reads()):
+        for gathering, table, file in _parts(read_request, reads()):
             yield gathering.selection.first_row + gathering.done - 1, table, file
 
     def _reads(self, split: FileSplit | InMemory, threads: int) -> Generator[_Read]:
         if isinstance(split, InMemory):
-            yield self._read(replace(split.piece, layout=self._layout(split.piece.layout)))
+            yield self._read(replace(split.batch, layout=self._layout(split.batch.layout)))
             return
-        for read in parallel.in_order(self._read, replace(split, layout=self._layout(split.layout)).pieces(), threads):
-            yield read._replace(file=split.spans[0].file)
+        for read in parallel.in_order(self._read, replace(split, layout=self._layout(split.layout)).batches(), threads):
+            yield read._replace(file=split.file_ranges[0].file)
 
     def _layout(self, layout: Layout) -> Layout:
         if self.view == "value":
             return layout
         options = replace(layout.options, whole_rows=True, raw_only=self.view == "lines")
-        return replace(layout, schema=self.projection.read if self.projection else pa.schema([]), options=options)
+        return replace(layout, schema=self.chosen.read if self.chosen else pa.schema([]), options=options)
 
-    def _read(self, piece: Piece) -> _Read:
-        if piece.layout.options.curve_by is not None and self.view in KEEPING:
-            members = piece.batch.read(piece.layout).members
+    def _read(self, batch: Batch) -> _Read:
+        if batch.layout.options.curve_by is not None and self.view in KEEPING:
+            members = batch.raw.read(batch.layout).members
             assert members is not None
             return _Read(len(members.offsets) - 1, partial(self._points, members))
         if self.view == "value":
-            table = pa.Table.from_arrays([piece.values()], ["value"])
+            table = pa.Table.from_arrays([batch.values()], ["value"])
         elif self.view == "lines":
-            table = pa.Table.from_arrays([piece.batch.lines()], ["lines"])  # type: ignore[attr-defined]
+            table = pa.Table.from_arrays([batch.raw.lines()], ["lines"])  # type: ignore[attr-defined]
         else:
-            table = self._projected(whole_rows(piece.batch, piece.layout))
+            table = self._with_chosen(whole_rows(batch.raw, batch.layout))
         return _Read(len(table), lambda positions: table if len(positions) == len(table) else _take(table, positions))
 
     def _points(self, members: Members, curves: np.ndarray) -> pa.Table:
         positions = members.positions(curves)
         if self.view == "lines":
             return pa.Table.from_arrays([members.raw], ["raw"]).take(positions)
-        return self._projected(members.table.take(positions))
+        return self._with_chosen(members.table.take(positions))
 
-    def _projected(self, table: pa.Table) -> pa.Table:
-        assert self.projection is not None
-        return self.projection.applied(table)
+    def _with_chosen(self, table: pa.Table) -> pa.Table:
+        assert self.chosen is not None
+        return self.chosen.applied(table)
 
 
-def _parts(errand: Errand, reads: Generator[_Read]) -> Iterator[tuple[_Gathering, pa.Table, File | None]]:
-    """The wanted rows of each of these pieces. It reads no further than the last of them."""
-    if not errand.wants:
+def _parts(read_request: ReadRequest, reads: Generator[_Read]) -> Iterator[tuple[_Gathering, pa.Table, File | None]]:
+    """The wanted rows of each of these batches. It reads no further than the last of them."""
+    if not read_request.wants:
         return
-    waiting, start = deque(errand.wants), 0
+    waiting, start = deque(read_request.wants), 0
     gatherings: list[_Gathering] = []
     try:
         with closing(reads):
@@ -250,11 +262,11 @@ def _parts(errand: Errand, reads: Generator[_Read]) -> Iterator[tuple[_Gathering
                 if not waiting and not gatherings:
                     break
     except Exception:
-        _check_unchanged(errand.split)
+        _check_unchanged(read_request.split)
         raise
-    _check_unchanged(errand.split)
+    _check_unchanged(read_request.split)
     if waiting or gatherings:
-        raise LostDataError(f"the rows from row {errand.first_row} on were fewer when they were read again")
+        raise LostDataError(f"the rows from row {read_request.first_row} on were fewer when they were read again")
 
 
 def _check_unchanged(split: FileSplit | InMemory) -> None:
