@@ -9,7 +9,7 @@ from beamjoin.errors import InputError
 
 STRATEGIES = ("adaptive", "paper", "single-level", "all-pairs")
 ESTIMATORS = ("sampled", "counted")
-TILE_METHODS = ("cheapest", "scan", "hash", "prefix", "sift")
+TILE_METHODS = ("cheapest", "scan", "hash", "prefix", "projection", "sift")
 
 
 @dataclass(frozen=True)

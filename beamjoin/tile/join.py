@@ -12,13 +12,13 @@ from beamjoin.core.points import Points
 from beamjoin.kernels import buckets, trees
 from beamjoin.lsh import bits, roles
 from beamjoin.tile.duplicates import Duplicates
-from beamjoin.tile.methods import hashing, prefixes, scan
-from beamjoin.tile.methods.projection_filter import ProjectionFilter
+from beamjoin.tile.methods.choice import MethodChoice
+from beamjoin.tile.methods.scan import Scan
 from beamjoin.tile.tile_plan import TilePlan, pairs_of
 from beamjoin.tile.workspace import TASK_COST, Product, Task, Workspace, points_at
 
 #: Buckets whose scan takes fewer cycles than this are scanned together, with no Python for each.
-_BIG_BUCKET = 4e6
+_LARGE_BUCKET = 4e6
 #: Equal points are looked for once scoring all pairs would take so many cycles, beyond a score for each point.
 _WORTH_COLLAPSING = 1e7
 #: ``owns`` may hash its points again, so scores that take fewer cycles than this go first.
@@ -73,10 +73,8 @@ class TileJoin:
         self._duplicates: Duplicates | None = None
         #: While linking: the firsts whose duplicates are linked to them.
         self._joined = np.zeros(len(points), bool)
-        self._done, self._big_pairs = 0.0, 0.0
-        self.projection_filter: ProjectionFilter | None = None
-        #: The method that each product of a big bucket went to, and the cycles forecast where it had rivals.
-        self.choices: list[tuple[str, dict[str, float]]] = []
+        self._done = 0.0
+        self.methods = MethodChoice(self._work)
 
     def pairs(self, entries: np.ndarray, owns: Owns | None = None) -> Iterator[Found]:
         plan, work = self._work.plan, self._work
@@ -95,35 +93,30 @@ class TileJoin:
         if not len(pair_ranges):
             return
         costs = pairs_of(pair_ranges) * plan.pair_cost
-        big = costs > (_BIG_BUCKET if plan.method == "cheapest" else -1)
-        self._big_pairs = float(pairs_of(pair_ranges[big]).sum())
-        if plan.projection_model is not None and big.any():
-            self.projection_filter = (
-                self.projection_filter
-                if self.projection_filter and self.projection_filter.ready
-                else ProjectionFilter(work, self._big_pairs)
-            )
-        if not big.all():
+        large = costs > (_LARGE_BUCKET if plan.method == "cheapest" else -1)
+        work.large_pairs = float(pairs_of(pair_ranges[large]).sum())
+        if not large.all():
+            self.methods.pairs[Scan.name] += int(pairs_of(pair_ranges[~large]).sum())
             _ = work.stages  # built here, on all threads
 
         def small_task(batch: np.ndarray) -> Iterator[Found]:
             for x, y in work.scan(entries, batch):
                 yield from self._check(x, points_at(entries, x), points_at(entries, y), owns)
 
-        def big_task(task: Task, position: int) -> Iterator[Found]:
+        def large_task(task: Task, position: int) -> Iterator[Found]:
             for left, right in task:
                 yield from self._check(np.full(len(left), position), left, right, owns)
 
         def tasks() -> Iterator[Iterator[Found]]:
             total = float(costs.sum())
-            for pair_range, cost in zip(pair_ranges[big], costs[big], strict=True):
+            for pair_range, cost in zip(pair_ranges[large], costs[large], strict=True):
                 for product in _products(entries, pair_range):
-                    own = list(self._cheapest_tasks(product))
+                    own = list(self.methods.tasks(product))
                     for task in own:
                         self._done += cost / total * product.pairs / pairs_of(pair_range[None])[0] / len(own)
-                        yield big_task(task, pair_range[0])
-            if not big.all():
-                yield from map(small_task, work.batches(pair_ranges[~big]))
+                        yield large_task(task, pair_range[0])
+            if not large.all():
+                yield from map(small_task, work.batches(pair_ranges[~large]))
 
         yield from parallel.stream(tasks(), work.threads if costs.sum() > TASK_COST / 4 else 1)
 
@@ -136,41 +129,6 @@ class TileJoin:
         labels = np.zeros(len(self._watched), np.uint64) if self._labels is None else self._labels.copy()
         labels[self._watched] += seeds.scramble(np.flatnonzero(self._watched), 2)
         return labels
-
-    def _cheapest_tasks(self, product: Product) -> Iterator[Task]:
-        work, method = self._work, self._work.plan.method
-        ways: dict[str, Callable[[], Iterator[Task]]] = {"scan": lambda: scan.tasks(work, product)}
-        costs: dict[str, float] = {}
-        stages_cost = work.stages_cost * product.pairs / self._big_pairs
-        least = stages_cost + product.pairs * work.plan.pair_cost
-        prefix_setup, hashing_floor = prefixes.setup_cost(work, product), hashing.least_cost(work, product)
-        index_setup = work.plan.metric.index_cost(work.points, product.members)
-
-        def worth(name: str, setup: float) -> bool:
-            return setup < np.inf and (method == name or (method == "cheapest" and 2 * setup < min(costs.values())))
-
-        if method == "cheapest":
-            rivals = self.projection_filter is not None or least > 2 * min(prefix_setup, index_setup, hashing_floor)
-            costs["scan"] = stages_cost + scan.cost(work, product) if rivals else least
-        if (projection_filter := self.projection_filter) is not None and worth("sift", 0):
-            ways["sift"], costs["sift"] = lambda: projection_filter.tasks(product), projection_filter.cost(product)
-        # A forecast from a sample takes milliseconds, and may spare building an index.
-        if worth("hash", stages_cost / 2 + hashing_floor):
-            hashed = hashing.BucketLevels(work, product)
-            # Its forecast is the least sure, and it misses more than the scan, so hashing has to win clearly.
-            ways["hash"], costs["hash"] = hashed.tasks, stages_cost + 1.3 * hashed.cost
-        if worth("prefix", prefix_setup):
-            index = prefixes.PrefixIndex(work, product)
-            ways["prefix"], costs["prefix"] = index.tasks, stages_cost + index.cost
-        if worth("prefix", index_setup):
-            own = work.plan.metric.index(work.points, *product, work.threads)
-            ways["index"], costs["index"] = own.tasks, own.cost
-
-        best = min(costs, key=costs.__getitem__, default="scan")
-        self.choices.append((best, costs))
-        if best not in ("sift", "index"):
-            _ = work.stages  # built here, on all threads
-        return ways[best]()
 
     def _among_duplicates(self, entries: np.ndarray, positions: np.ndarray, owns: Owns | None) -> Iterator[Found]:
         """The pairs within each group of duplicates whose first has one of these entries. One score serves them all."""

@@ -112,7 +112,7 @@ def choose_tile_plan(
             cost = points * prefilter.cost + pairs * (plan.pair_cost - (1 - in_range) * plan.head_cost)
             if cost < least:
                 best, least = plan, cost
-    wanted = method == "sift" or (method == "cheapest" and least > _WORTH_A_PROJECTION_MODEL)
+    wanted = method in ("projection", "sift") or (method == "cheapest" and least > _WORTH_A_PROJECTION_MODEL)
     if wanted and isinstance(metric, Euclidean) and sample.kind == "vector" and sample.width <= WIDEST:
         return dataclasses.replace(
             best, projection_model=ProjectionModel.fit(metric.ball(sample), sample, pairs, points, miss, check_cost)

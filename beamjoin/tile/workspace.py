@@ -55,14 +55,18 @@ class Product(NamedTuple):
 
 
 class Workspace:
-    """Attributes:
-    parents: A union-find forest whose connected pairs need not be proposed, or None.
-    pool: The hashes from which in-tile keys are cut, once some bucket has needed them.
+    """A tile's points, with what its methods derive from them and share.
+
+    Attributes:
+        parents: A union-find forest whose connected pairs need not be proposed, or None.
+        pool: The hashes from which in-tile keys are cut, once some bucket has needed them.
+        large_pairs: The pairs in all the large buckets, which share the cost of what is derived.
     """
 
     def __init__(self, plan: TilePlan, points: Points, threads: int, parents: np.ndarray | None = None) -> None:
         self.plan, self.points, self.threads, self.parents = plan, points, threads, parents
         self.pool: np.ndarray | None = None
+        self.large_pairs = 0.0
 
     @functools.cached_property
     def stages(self) -> Stages:
@@ -77,6 +81,10 @@ class Workspace:
         return (
             0 if self.plan.prefilter is None or "stages" in vars(self) else len(self.points) * self.plan.prefilter.cost
         )
+
+    def stages_share(self, product: Product) -> float:
+        """The part of ``stages_cost`` that one large bucket's product bears."""
+        return self.stages_cost * product.pairs / self.large_pairs
 
     def of(self, sample: Product) -> Workspace:
         """For ``sample.renumbered``. It leaves the tile's stages unmade, since the method chosen may need none."""

@@ -33,7 +33,7 @@ def with_partners(rows, metric, seed):
     return np.vstack([rows, math.cos(angle) * rows + math.sin(angle) * step / np.linalg.norm(step, axis=1)[:, None]])
 
 
-def tile_plan_for(metric, sample, miss, seed=0, method="sift", count=100_000):
+def tile_plan_for(metric, sample, miss, seed=0, method="projection", count=100_000):
     sample = points_of(sample)
     tile_plan = choose_tile_plan(metric, metric.family(sample, seed), sample, count**2 / 2, count, seed, miss, method)
     # The design for a large tile, which a small one would not choose.
@@ -70,7 +70,7 @@ def test_pairs_on_the_bound_are_found_as_often_as_promised(metric, miss, kind):
         rows = clustered(PAIRS + 300, seed, spread=1.5)
         tile_plan = tile_plan_for(metric, rows[:300], miss, seed)
         join, pairs = run(tile_plan, with_partners(ROWS[kind](rows[300:]), metric, seed), two_sided=seed == 2)
-        assert join.choices[0][0] == "sift" and bool(join.projection_filter.design.directions) == bool(miss)
+        assert [*join.methods.pairs] == ["projection"] and bool(join.methods.rivals[0].design.directions) == bool(miss)
         assert np.diff(pairs).all(), "a pair came twice"
         found += np.isin(np.arange(PAIRS) * (2 * PAIRS + 1) + PAIRS, pairs).sum()
     assert found >= 2 * PAIRS * (1 - miss) - 3 * math.sqrt(2 * PAIRS * miss)
@@ -82,7 +82,7 @@ def test_cones_keep_the_promise_too(metric, kind):
     rows = clustered(PAIRS + 300, 5, spread=1.5)
     tile_plan = tile_plan_for(metric, rows[:300], 0.05, count=10**7)
     join, pairs = run(tile_plan, with_partners(ROWS[kind](rows[300:]), metric, 5), two_sided=metric.name == "l2")
-    assert join.projection_filter.design.cones < 0.5 and np.diff(pairs).all()
+    assert join.methods.rivals[0].design.cones < 0.5 and np.diff(pairs).all()
     assert np.isin(np.arange(PAIRS) * (2 * PAIRS + 1) + PAIRS, pairs).sum() >= 0.95 * PAIRS - 3 * math.sqrt(
         0.05 * PAIRS
     )
@@ -121,8 +121,8 @@ def test_few_pairs_radius_the_codes_and_the_forecast_knows_how_few():
     metric, rows = Cosine(0.8), clustered(6000, 4, spread=1.3)
     tile_plan = tile_plan_for(metric, rows[:1024], 0.01)
     join, _ = run(tile_plan, rows)
-    share = sum(join.projection_filter.coded) / (len(rows) ** 2 / 2)
-    assert share < 0.02 and 0.5 < share / join.projection_filter.design.passing < 2
+    share = sum(join.methods.rivals[0].coded) / (len(rows) ** 2 / 2)
+    assert share < 0.02 and 0.5 < share / join.methods.rivals[0].design.passing < 2
 
 
 def test_linking_a_flood_of_near_copies_compares_few_of_its_pairs():
@@ -131,4 +131,4 @@ def test_linking_a_flood_of_near_copies_compares_few_of_its_pairs():
     join = TileJoin(tile_plan_for(metric, rows[:1000], 0.01), points_of(rows), 1, linking=True)
     chunks = list(join.pairs_in(Product(np.arange(len(rows), dtype=np.int32))))
     assert sum(int((found.right >= 1000).sum()) for found in chunks) == 5000
-    assert sum(join.projection_filter.coded) < 0.1 * 5000**2 / 2 and sum(found.verified for found in chunks) < 100_000
+    assert sum(join.methods.rivals[0].coded) < 0.1 * 5000**2 / 2 and sum(found.verified for found in chunks) < 100_000

@@ -63,6 +63,7 @@ def of_run(plan: Plan, tally: Tally) -> dict[str, Any]:
             name: sums[name]
             for name in ("pairs", "short_pairs", "keys_emitted", "keys_kept", "heavy_keys", "candidates", "verified")
         },
+        "tile_methods": {name[7:]: sums[name] for name in sorted(sums) if name.startswith("method:")},
         "tiles": sums["tiles"],
         "largest_tile": tally.peaks["tile_points"],
         "largest_tile_bytes": tally.peaks["tile_bytes"],

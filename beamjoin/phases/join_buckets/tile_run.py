@@ -62,6 +62,7 @@ class TileRun:
             self._count(found)
             yield found
         progress.advance("joining", len(tile.rows) - reported)
+        self.tally.sums.update({f"method:{name}": pairs for name, pairs in join.methods.pairs.items()})
 
     def _count(self, found: Found) -> None:
         self.tally.sums.update(verified=found.verified, pairs=found.unlisted)

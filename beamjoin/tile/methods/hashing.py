@@ -20,6 +20,7 @@ from beamjoin.lsh import roles
 from beamjoin.lsh.bits import entries_of
 from beamjoin.metrics.base import HashFamily
 from beamjoin.tile.methods import scan
+from beamjoin.tile.methods.base import Prepared, TileMethod
 from beamjoin.tile.tile_plan import ENTRY_COST, TilePlan
 from beamjoin.tile.workspace import Product, Task, Workspace, points_at
 
@@ -94,10 +95,20 @@ def _subsets(seed: int, size: int, level: int, repetitions: int) -> np.ndarray:
     return np.ascontiguousarray(dealt[:repetitions], np.int32)
 
 
-def least_cost(work: Workspace, product: Product) -> float:
-    """What hashing costs before any pair is looked at. Infinite where it is not allowed."""
-    repetitions = min(repetitions_by_level(work.plan).values(), default=np.inf)
-    return len(product.members) * (_pool_cost(work.plan) + repetitions * ENTRY_COST)
+class Hashing(TileMethod):
+    """The method that proposes the pairs which share a key cut from a pool of hashes."""
+
+    name, flags = "hash", ("hash",)
+
+    def least_cost(self, product: Product) -> float:
+        repetitions = min(repetitions_by_level(self.work.plan).values(), default=np.inf)
+        keying = len(product.members) * (_pool_cost(self.work.plan) + repetitions * ENTRY_COST)
+        return self.work.stages_share(product) / 2 + keying
+
+    def prepare(self, product: Product) -> Prepared:
+        levels = BucketLevels(self.work, product)
+        # Its forecast is the least sure, and it misses more than the scan, so hashing has to win clearly.
+        return Prepared(self.work.stages_share(product) + 1.3 * levels.cost, levels.tasks)
 
 
 def _pool_cost(plan: TilePlan) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from beamjoin.core import parallel, runs, seeds
 from beamjoin.core.points import offsets_of
 from beamjoin.kernels import buckets, checks
+from beamjoin.tile.methods.base import Prepared, TileMethod
 from beamjoin.tile.tile_plan import TOKEN_COST
 from beamjoin.tile.workspace import Product, Task, Workspace, points_at
 
@@ -22,11 +23,19 @@ _PAIR_COST, _OWNING_COST = 2.0, 40.0
 _TRIAL_PAIRS = 2048
 
 
-def setup_cost(work: Workspace, product: Product) -> float:
-    """Infinite where the filter does not apply."""
-    if work.points.kind != "set" or work.plan.metric.prefix_shares() is None:
-        return np.inf
-    return TOKEN_COST * _tokens_in(work, product.members)
+class PrefixFilter(TileMethod):
+    """The method that proposes the sets which share one of their rarest tokens."""
+
+    name, flags = "prefix", ("prefix",)
+
+    def least_cost(self, product: Product) -> float:
+        if self.work.points.kind != "set" or self.work.plan.metric.prefix_shares() is None:
+            return np.inf
+        return TOKEN_COST * _tokens_in(self.work, product.members)
+
+    def prepare(self, product: Product) -> Prepared:
+        index = PrefixIndex(self.work, product)
+        return Prepared(self.work.stages_share(product) + index.cost, index.tasks)
 
 
 def _tokens_in(work: Workspace, members: np.ndarray) -> int:
@@ -35,6 +44,8 @@ def _tokens_in(work: Workspace, members: np.ndarray) -> int:
 
 
 class PrefixIndex:
+    """The prefixes of one product's sets, as sorted entries with a bucket for each token."""
+
     def __init__(self, work: Workspace, product: Product) -> None:
         tokens, offsets, shares = work.points.values, work.points.offsets, work.plan.metric.prefix_shares()
         assert offsets is not None and shares is not None

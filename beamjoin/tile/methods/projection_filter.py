@@ -18,37 +18,46 @@ from beamjoin.core import parallel, seeds
 from beamjoin.kernels import Side, hashing, projection
 from beamjoin.metrics.features import GAUSSIAN_SPREAD, gaussian_panels
 from beamjoin.tile.methods import projection_bounds as bounds
+from beamjoin.tile.methods.base import Prepared, TileMethod
 from beamjoin.tile.methods.projection_model import BAND, Design, cone_cutoffs, widest_angle_bins
 from beamjoin.tile.workspace import Product, Task, Workspace
 
 #: A task takes so many runs of columns, and so many of rows at a time. Their codes and values fit the last cache.
 _COLUMN_RUNS, _ROW_RUNS = 48, 16
-_BATCH_PAIRS = 1 << 14
+#: Candidates are handed on once there are so many, or after so many calls of the kernel.
+_CHUNK_PAIRS, _CHUNK_CALLS = 1 << 14, 256
 #: Cycles to order a point and to lay it out, for each product that it is in.
 _MEMBER_COST = 300.0
 #: Cycles to work out the rules, and for the Python round a product.
 _TILE_COST, _PRODUCT_COST = 3e7, 1e6
 
 
-class ProjectionFilter:
-    """A tile's points, prepared when the first bucket needs them. ``pairs`` are those of all its big buckets."""
+class ProjectionFilter(TileMethod):
+    """The method for cosine and L2. It projects all of a tile's points once, when the first bucket needs them."""
 
-    def __init__(self, work: Workspace, pairs: float) -> None:
-        assert work.plan.projection_model is not None
-        self._work, self._model, self._pairs = work, work.plan.projection_model, pairs
-        self.ready = False
-        #: The pairs whose codes were compared one by one, in parts.
+    name, flags, uses_prefilter = "projection", ("projection", "sift"), False
+
+    def __init__(self, work: Workspace) -> None:
+        super().__init__(work)
+        self._is_projected = False
+        #: How many pairs had their codes compared one by one, for each call of the kernel.
         self.coded: list[int] = []
-        self.design: Design = self._model.design_for(pairs, len(work.points))
 
-    def cost(self, product: Product) -> float:
-        whole = self.design.cost(self._pairs, 0)
-        if not self.ready:
-            whole += self.design.cost(0, len(self._work.points)) + _TILE_COST
-        return whole * product.pairs / self._pairs + len(product.members) * _MEMBER_COST + _PRODUCT_COST
+    def least_cost(self, product: Product) -> float:
+        return np.inf if self.work.plan.projection_model is None else 0
 
-    def _prepare(self) -> None:
-        points, plan, model, (directions, cutoff, *_) = (self._work.points, self._work.plan, self._model, self.design)
+    def prepare(self, product: Product) -> Prepared:
+        work, projecting = self.work, 0.0
+        assert work.plan.projection_model is not None
+        if not self._is_projected:
+            self._model, self._pairs = work.plan.projection_model, work.large_pairs
+            self.design: Design = self._model.design_for(self._pairs, len(work.points))
+            projecting = self.design.cost(0, len(work.points)) + _TILE_COST
+        share = (self.design.cost(self._pairs, 0) + projecting) * product.pairs / self._pairs
+        return Prepared(share + len(product.members) * _MEMBER_COST + _PRODUCT_COST, lambda: self._tasks(product))
+
+    def _project(self) -> None:
+        points, plan, model, (directions, cutoff, *_) = self.work.points, self.work.plan, self._model, self.design
         self._rules = model.rules(self.design, plan.miss)
         most, count = int(self._rules[:, 0].max()), len(points)
         self._codes = projection.aligned((count, projection.code_width(points.width)), np.int8)
@@ -83,15 +92,15 @@ class ProjectionFilter:
                     along, cutoff * unit, floor * unit, self._shorts[own], self._top_directions[own]
                 )
 
-        parallel.each(fill, range(0, count, stride), self._work.threads)
-        self.ready = True
+        parallel.each(fill, range(0, count, stride), self.work.threads)
+        self._is_projected = True
 
     def _ordered(self, members: np.ndarray) -> np.ndarray:
         return np.sort(self._sort_keys[members] << 32 | members.astype(np.uint64)).astype(np.int32)
 
-    def tasks(self, product: Product) -> Iterator[Task]:
-        if not self.ready:
-            self._prepare()
+    def _tasks(self, product: Product) -> Iterator[Task]:
+        if not self._is_projected:
+            self._project()
         if product.right is None:
             rows = columns = self._ordered(product.left)
         else:
@@ -113,7 +122,7 @@ class ProjectionFilter:
             for first in runs[::_ROW_RUNS]:
                 sides = self._codes, ours, theirs, row_directions, planes, self._rules, firsts
                 for left, right, coded in projection.find_candidates(
-                    *sides, runs[first : first + _ROW_RUNS], self._work.parents
+                    *sides, runs[first : first + _ROW_RUNS], self.work.parents
                 ):
                     self.coded.append(coded)
                     yield left, right
@@ -129,16 +138,15 @@ class ProjectionFilter:
             row_directions = np.ascontiguousarray(self._top_directions.take(points, axis=0).view(np.uint64).T)
             groups.append((cone, ours, row_directions, ranks if rows is columns else np.full(len(ranks), -1)))
         for start in reversed(range(0, len(columns), stride)):
-            yield from (_in_batches(task(*group, slice(start, start + stride))) for group in groups)
+            yield from (_in_chunks(task(*group, slice(start, start + stride))) for group in groups)
 
 
-def _in_batches(task: Task) -> Task:
+def _in_chunks(task: Task) -> Task:
     """Most calls of the kernel find a few pairs, and every chunk costs Python and a change of threads."""
     held, size = [], 0
     for chunk in task:
-        parallel.check_cancelled()
         held.append(chunk)
-        if (size := size + len(chunk[0])) >= _BATCH_PAIRS:
+        if (size := size + len(chunk[0])) >= _CHUNK_PAIRS or len(held) == _CHUNK_CALLS:
             yield _joined(held)
             held, size = [], 0
     if held:

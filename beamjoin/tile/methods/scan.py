@@ -8,24 +8,39 @@ import numpy as np
 
 from beamjoin.kernels import checks
 from beamjoin.kernels.trees import BoxTree
+from beamjoin.tile.methods.base import Prepared, TileMethod
 from beamjoin.tile.tile_plan import share_in_range
 from beamjoin.tile.workspace import TASK_COST, Product, Task, Workspace, points_at
 
 _ROWS_PER_TASK = 256
 
 
-def cost(work: Workspace, product: Product) -> float:
-    plan = work.plan
-    sample = product.thinned(2048, plan.seed)
-    own, positions = work.of(sample), sample.renumbered
-    in_range, passing = share_in_range(own.stages.boxes, *positions, 8), plan.passing
-    if plan.projection_model is not None:
-        # A basis suits the planner's sample, which it was fitted to, better than it suits the tile.
-        few = positions.thinned(768, plan.seed)
-        entries, count = few.members.astype(np.uint64), len(few.left)
-        pair_range = np.array([[0, count, 0 if few.right is None else count, len(entries)]], np.int32)
-        passing = sum(len(left) for left, _ in checks.scan(own.stages.head, None, entries, pair_range)) / few.pairs
-    return product.pairs * (in_range * plan.head_cost + passing * plan.passing_cost)
+class Scan(TileMethod):
+    """The method that looks at every pair. It always applies, and loses only what the prefilter does."""
+
+    name, flags = "scan", ("scan",)
+
+    def least_cost(self, product: Product) -> float:
+        return self.work.stages_share(product)
+
+    def at_most(self, product: Product) -> Prepared:
+        """The scan at its cost if no box rules anything out, which takes no sample to tell."""
+        cost = self.least_cost(product) + product.pairs * self.work.plan.pair_cost
+        return Prepared(cost, lambda: tasks(self.work, product))
+
+    def prepare(self, product: Product) -> Prepared:
+        plan = self.work.plan
+        sample = product.thinned(2048, plan.seed)
+        own, positions = self.work.of(sample), sample.renumbered
+        in_range, passing = share_in_range(own.stages.boxes, *positions, 8), plan.passing
+        if plan.projection_model is not None:
+            # The prefilter's basis was fitted to the planner's sample, so it passes more pairs here than it did there.
+            few = positions.thinned(768, plan.seed)
+            entries, count = few.members.astype(np.uint64), len(few.left)
+            pair_range = np.array([[0, count, 0 if few.right is None else count, len(entries)]], np.int32)
+            passing = sum(len(left) for left, _ in checks.scan(own.stages.head, None, entries, pair_range)) / few.pairs
+        cost = product.pairs * (in_range * plan.head_cost + passing * plan.passing_cost)
+        return self.at_most(product)._replace(cost=self.least_cost(product) + cost)
 
 
 def tasks(work: Workspace, product: Product) -> Iterator[Task]:
