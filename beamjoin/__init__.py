@@ -1,12 +1,13 @@
 """Find every pair of similar records: the adaptive LSH similarity join on Apache Beam.
 
-Names are imported when they are first used, so that ``import beamjoin`` loads neither Beam nor NumPy.
+Names are imported when they are first used, so that ``import beamjoin`` loads neither Beam nor NumPy. Editors and type
+checkers find them in ``__init__.pyi``.
 """
 
 from importlib import import_module
 from typing import Any
 
-_HOMES = {
+_MODULES = {
     "api": ("join", "cluster", "dedup"),
     "errors": ("InputError",),
     "core.points": ("Points",),
@@ -14,14 +15,13 @@ _HOMES = {
         *("Cosine", "Jaccard", "BraunBlanquet", "L2", "L1", "Hamming", "Frechet", "DiscreteFrechet"),
         *("Containment", "TfIdf", "Levenshtein", "Metric", "HashFamily"),
     ),
-    "transforms.public": ("SimilarityJoin", "Cluster", "Deduplicate", "Pair"),
-    "transforms.elements": ("ToBlocks",),
+    "transforms.public": ("SimilarityJoin", "Cluster", "Deduplicate", "Pair", "ToBlocks"),
     "phases.estimate_levels.transform": ("EstimateLevels",),
     "phases.emit_keys.transform": ("EmitKeys",),
     "phases.filter_active_keys.transform": ("FilterActiveKeys",),
     "phases.join_buckets.transform": ("JoinBuckets",),
 }
-__all__ = [name for names in _HOMES.values() for name in names]
+__all__ = [name for names in _MODULES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
@@ -29,12 +29,12 @@ def __getattr__(name: str) -> Any:
         from importlib import metadata
 
         return next((found.version for found in metadata.distributions(name=__name__)), "(not installed)")
-    for module, names in _HOMES.items():
+    for module, names in _MODULES.items():
         if name in names:
-            from beamjoin.runtime.startup import importing
+            from beamjoin.startup import importing
 
             with importing():
-                return getattr(import_module(f"{__name__}.{module}"), name)
+                return globals().setdefault(name, getattr(import_module(f"{__name__}.{module}"), name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

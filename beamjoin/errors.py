@@ -1,4 +1,9 @@
-"""The errors that beamjoin raises on purpose."""
+"""The errors that beamjoin raises on purpose, and the log that takes its warnings."""
+
+import logging
+
+#: The command shows these warnings on the terminal. In Python they go wherever the program's logging does.
+LOG = logging.getLogger("beamjoin")
 
 
 class InputError(ValueError):
@@ -7,3 +12,7 @@ class InputError(ValueError):
 
 class LostDataError(RuntimeError):
     """Fewer or more rows left a shuffle than entered it, so the answer cannot be trusted."""
+
+
+class Cancelled(Exception):
+    """The run was interrupted."""

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from beamjoin.core import progress
-from beamjoin.errors import InputError
+from beamjoin.errors import LOG, InputError
 from beamjoin.metrics import Metric
 from beamjoin.metrics.metric_spec import MetricSpec
 from beamjoin.read.columns import fold, listed
@@ -76,10 +74,10 @@ def open_inputs(
         sources[0] = left.open(metric)
 
     layouts = [source.layout for source in sources]
-    logging.getLogger("beamjoin").info("comparing %s", described(layouts, metric)["compared"])
+    LOG.info("comparing %s", described(layouts, metric)["compared"])
     warnings = [warning for layout in layouts for warning in layout.warnings]
     for warning in dict.fromkeys(warnings or warnings_of(layouts, metric)):
-        progress.warn(warning)
+        LOG.warning(warning)
     return sources, metric
 
 
@@ -120,11 +118,11 @@ class _Input:
                     refusals.append(error)
                     continue
                 if left.columns and not chosen:
-                    progress.warn(
+                    LOG.warning(
                         f"the second input lacks {' or '.join(left.columns)}; comparing its one column that fits"
                     )
                 if left.id_column and not chosen_id:
-                    progress.warn(
+                    LOG.warning(
                         f"the second input lacks {left.id_column}; its ids are its id column or its row numbers"
                     )
                 return source
@@ -137,7 +135,7 @@ def _check_not_paths(data: Any) -> None:
     if not isinstance(data[0], str):
         raise InputError(f"the data is a list of paths; {_SEVERAL_FILES}")
     if all(map(os.path.isfile, data[:_PATHS_SEEN])):
-        progress.warn(f"the data is a list of the names of files, and the names are compared; {_SEVERAL_FILES}")
+        LOG.warning(f"the data is a list of the names of files, and the names are compared; {_SEVERAL_FILES}")
 
 
 def _alike(inputs: Sequence[_Input], sources: list[Source], metric: Metric, is_named: bool) -> list[Source]:

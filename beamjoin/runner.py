@@ -16,38 +16,24 @@ from functools import cache
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions, StandardOptions
+from apache_beam.internal import cloudpickle_pickler
+from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
 from apache_beam.runners.runner import create_runner
 
-from beamjoin.core import parallel, parcels
 from beamjoin.errors import InputError, LostDataError
-from beamjoin.runtime.bulletins import Reader
-from beamjoin.runtime.site import in_process
+from beamjoin.exchange import flink
+from beamjoin.exchange.context import in_process
+from beamjoin.exchange.status import Status, StatusReader
+from beamjoin.forks import taken_by_forks
 
 # Left to itself, Beam answers these names by downloading Prism, with no timeout.
 _LOCAL_NAMES = ("", "direct", "directrunner", "switchingdirect", "switchingdirectrunner")
-_FLINK_NAMES = ("flink", "flinkrunner", "portable", "portablerunner")
-# Options for batch jobs that only Flink's job server declares, and whether each takes a value.
-_FLINK_FLAGS = {
-    "--disable_metrics": False,
-    "--faster_copy": False,
-    "--force_slot_sharing_group": False,
-    "--object_reuse": False,
-    "--operator_chaining": False,
-    "--execution_mode_for_batch": True,
-    "--execution_retry_delay": True,
-    "--flink_conf_dir": True,
-    "--max_bundle_size": True,
-    "--max_bundle_time_mills": True,
-    "--number_of_execution_retries": True,
-    "--state_backend": True,
-    "--state_backend_storage_path": True,
-}
 _STEP = re.compile(r" \[while running '.*", re.DOTALL)
 _DECODING = "Error decoding input stream"
 _GRACE_SECONDS, _WATCH_SECONDS = 3.0, 0.5
-# The flag that cancels a run belongs to the whole process.
-_cancellable = threading.Lock()
+
+if hasattr(cloudpickle_pickler, "_pickle_lock"):  # Beam holds it for a good part of a small job
+    taken_by_forks(cloudpickle_pickler._pickle_lock)
 
 
 @cache
@@ -55,11 +41,11 @@ def known_flags() -> dict[str, bool]:
     """The names of Beam's own options, and whether each takes a value."""
     parsers: list[argparse.ArgumentParser] = []
     PipelineOptions([]).get_all_options(add_extra_args_fn=parsers.append)
-    return _FLINK_FLAGS | {name: action.nargs != 0 for action in parsers[0]._actions for name in action.option_strings}
+    return flink.FLAGS | {name: action.nargs != 0 for action in parsers[0]._actions for name in action.option_strings}
 
 
 class _Options(PipelineOptions):
-    """Keeps its views. Beam builds an argument parser for each, and asks for some at every transform."""
+    """Pipeline options that keep their views. Beam asks for some at every transform, and builds a parser for each."""
 
     def view_as(self, cls: type) -> Any:
         views = self.__dict__.setdefault("_views", {})
@@ -71,11 +57,8 @@ class _Options(PipelineOptions):
 def new_pipeline(flags: Sequence[str] = ()) -> beam.Pipeline:
     """An empty pipeline with these options of Beam's. No runner and DirectRunner both mean the in-process one."""
     options = _Options(list(flags))
-    if (options.view_as(StandardOptions).runner or "").lower() in _FLINK_NAMES and not any(
-        "--execution_mode_for_batch" in flag for flag in flags
-    ):
-        # Each step's output then waits on disk, so that a job may have more tasks than the cluster has slots.
-        options = _Options([*flags, "--execution_mode_for_batch=BATCH_FORCED"])
+    if added := flink.default_flags(options, flags):
+        options = _Options([*flags, *added])
     standard = options.view_as(StandardOptions)
     if (standard.runner or "").lower() in _LOCAL_NAMES:
         standard.runner = "FnApiRunner"
@@ -93,8 +76,8 @@ def detached(pipeline: beam.Pipeline) -> bool:
     return not in_process(pipeline) and pipeline.options.view_as(StandardOptions).no_wait_until_finish
 
 
-def run(pipeline: beam.Pipeline, bulletins: Reader | None = None, *, is_own: bool = False) -> None:
-    """Run a pipeline to its end. One that ``is_own`` holds only a job of beamjoin's, and frees scratch as it goes.
+def run(pipeline: beam.Pipeline, status: Status | StatusReader | None = None) -> None:
+    """Run a pipeline to its end. ``status`` is that of its steps, or reads that of steps in other processes.
 
     An InputError, LostDataError or OSError from any step is raised as it was, without Beam's wrapping. Ctrl-C
     cancels the job, and so does SIGTERM, which becomes SystemExit unless the program handles it itself.
@@ -102,9 +85,9 @@ def run(pipeline: beam.Pipeline, bulletins: Reader | None = None, *, is_own: boo
     try:
         with _exit_on_signals():
             if in_process(pipeline):
-                _run_here(pipeline, is_own)
+                _run_here(pipeline, status if isinstance(status, Status) else Status())
             else:
-                _run_elsewhere(pipeline, bulletins)
+                _run_elsewhere(pipeline, status if isinstance(status, StatusReader) else None)
     except Exception as error:
         cause = _own_cause(error)
         if cause is None:
@@ -112,44 +95,38 @@ def run(pipeline: beam.Pipeline, bulletins: Reader | None = None, *, is_own: boo
         raise cause from None
 
 
-def _run_here(pipeline: beam.Pipeline, is_own: bool) -> None:
+def _run_here(pipeline: beam.Pipeline, status: Status) -> None:
     """Run on a thread, so that this one stays free to take a signal while a kernel is busy."""
     failures: list[BaseException] = []
     finished = threading.Event()
-    frees = is_own and not pipeline.options.view_as(DirectOptions).direct_runner_bundle_repeat
 
-    def work(held: ExitStack) -> None:
+    def work() -> None:
         try:
-            with held:
+            with _no_logged_tracebacks():
                 pipeline.run().wait_until_finish()
         except BaseException as error:
             failures.append(error)
         finally:
             finished.set()
 
-    # The thread lets go of these, so that a new run cannot revive an interrupted one that is slow to stop.
-    with ExitStack() as held:
-        for needed in (_cancellable, _no_logged_tracebacks(), parcels.session(frees)):
-            held.enter_context(needed)
-        thread = threading.Thread(target=work, args=(held.pop_all(),), name="beamjoin", daemon=True)
     try:
-        thread.start()
+        threading.Thread(target=work, name="beamjoin", daemon=True).start()
         while not finished.wait(0.2):
             pass
     except BaseException:
-        parallel.cancel()
+        status.cancel()
         finished.wait(_GRACE_SECONDS)
         raise
     if failures:
         raise failures.pop()
 
 
-def _run_elsewhere(pipeline: beam.Pipeline, bulletins: Reader | None) -> None:
+def _run_elsewhere(pipeline: beam.Pipeline, reader: StatusReader | None) -> None:
     result = pipeline.run()
     if detached(pipeline):
         return
     try:
-        with nullcontext() if bulletins is None else _watching(bulletins, result):
+        with nullcontext() if reader is None else _watching(reader, result):
             result.wait_until_finish()
     except (KeyboardInterrupt, SystemExit):
         # The job may have ended meanwhile, and the interrupt is what must be reported.
@@ -157,21 +134,21 @@ def _run_elsewhere(pipeline: beam.Pipeline, bulletins: Reader | None) -> None:
             result.cancel()
         raise
     except Exception:
-        if bulletins is None or not bulletins.failure:
+        if reader is None or not reader.failure:
             raise
-    if bulletins is not None and bulletins.failure:
-        raise RuntimeError(bulletins.failure)
+    if reader is not None and reader.failure:
+        raise RuntimeError(reader.failure)
 
 
 @contextmanager
-def _watching(bulletins: Reader, result: Any) -> Iterator[None]:
+def _watching(reader: StatusReader, result: Any) -> Iterator[None]:
     """Pass the workers' progress on. Bad input cancels the job, which the runner would otherwise try again."""
     stopped = threading.Event()
 
     def watch() -> None:
         while not stopped.wait(_WATCH_SECONDS):
-            bulletins.read()
-            if bulletins.failure:
+            reader.read()
+            if reader.failure:
                 with suppress(Exception):
                     result.cancel()
                 return
@@ -183,6 +160,7 @@ def _watching(bulletins: Reader, result: Any) -> Iterator[None]:
     finally:
         stopped.set()
         watcher.join()
+        reader.read()
 
 
 @contextmanager
@@ -203,12 +181,16 @@ def _exit_on_signals() -> Iterator[None]:
 @contextmanager
 def _no_logged_tracebacks() -> Iterator[None]:
     """Beam logs each exception before raising it, which would bury a one-line message under a traceback."""
-    logger = logging.getLogger("apache_beam.runners.common")
-    disabled, logger.disabled = logger.disabled, True
+    logger, own = logging.getLogger("apache_beam.runners.common"), threading.get_ident()
+
+    def is_of_another_thread(record: logging.LogRecord) -> bool:
+        return record.thread != own
+
+    logger.addFilter(is_of_another_thread)
     try:
         yield
     finally:
-        logger.disabled = disabled
+        logger.removeFilter(is_of_another_thread)
 
 
 def _own_cause(error: BaseException) -> Exception | None:

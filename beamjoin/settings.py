@@ -10,6 +10,9 @@ from beamjoin.errors import InputError
 STRATEGIES = ("adaptive", "paper", "single-level", "all-pairs")
 ESTIMATORS = ("sampled", "counted")
 TILE_METHODS = ("cheapest", "scan", "hash", "prefix", "projection", "sift")
+MOST_AUDITED = 100_000
+#: A run in one process keeps so much in memory: of what stays to its end, and of what is read once.
+MEMORY_BYTES, READ_ONCE_BYTES = 768 << 20, 384 << 20
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Settings:
         if self.threads is not None:
             _check_whole("threads", self.threads, 1, 1024)
         _check_whole("seed", self.seed, -(1 << 63), (1 << 64) - 1)
-        _check_whole("audit", self.audit, 0, 100_000)
+        _check_whole("audit", self.audit, 0, MOST_AUDITED)
         if self.tile_bytes is not None:
             _check_whole("tile_bytes", self.tile_bytes, 1 << 10, 1 << 36)
         check_choice("strategy", self.strategy, STRATEGIES)

@@ -15,6 +15,7 @@ from unittest import mock
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
+from beamjoin.runtime.handover import Handover
 
 from beamjoin import runner
 from beamjoin.core.block import Block
@@ -25,7 +26,6 @@ from beamjoin.metrics.tokens import hash_sets
 from beamjoin.phases.estimate_levels import planner
 from beamjoin.phases.join import JoinBlocks
 from beamjoin.read.source import ReadOptions, open_source
-from beamjoin.runtime.handover import Handover
 from beamjoin.settings import STRATEGIES, Settings
 from benchmarks import store
 from benchmarks.jobs import JOBS

@@ -13,10 +13,10 @@ from unittest import mock
 
 import pyarrow.parquet as pq
 from apache_beam.runners.portability.fn_api_runner import execution
+from beamjoin.runtime import depots
 
 from beamjoin import cli
 from beamjoin.phases.estimate_levels.profile import Totals
-from beamjoin.runtime import depots
 from benchmarks import store
 from benchmarks.paths import DATA
 

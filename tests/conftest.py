@@ -1,14 +1,4 @@
-import os
-
 import pytest
-
-
-def pytest_configure():
-    """The command's short cut saves much of the time of these many small pipelines. The tests on Flink go without."""
-    if "FLINK_OPTIONS" not in os.environ:
-        from beamjoin.cli import shortcuts
-
-        shortcuts.spare_inspection()
 
 
 @pytest.fixture

@@ -1,5 +1,5 @@
+import inspect
 import json
-import pickle
 import sys
 from types import SimpleNamespace
 
@@ -11,11 +11,11 @@ import pytest
 import scipy.sparse
 
 import beamjoin
-from beamjoin import runner
-from beamjoin.inputs import MetricSpec, open_inputs
+from beamjoin import launch, runner
+from beamjoin.inputs import RIGHT_KEYWORDS, MetricSpec, open_inputs
 from beamjoin.jobs import Job, Outputs
+from beamjoin.jobs.commands import JoinCommand
 from beamjoin.read.source import ReadOptions
-from beamjoin.runtime.handover import Handover
 from beamjoin.settings import Settings
 
 SHOPS = {"id": ["007", "008", "009"], "name": ["Acme Hardware Store", "Northern Cycles", "ACME hardware stores"]}
@@ -91,17 +91,8 @@ def test_data_in_memory_stays_out_of_the_job_graph():
     points = np.random.default_rng(0).normal(size=(20_000, 64))
     sources, metric = open_inputs([points], MetricSpec(threshold=0.9), ReadOptions())
     pipeline = runner.new_pipeline()
-    Job("join", sources, metric, Settings(), Outputs()).add_to(pipeline)
+    launch.add(Job(JoinCommand(sources, metric, Settings()), Outputs()), pipeline)
     assert pipeline.to_runner_api().ByteSize() < points.nbytes / 20
-
-
-def test_a_handover_is_the_same_object_for_as_long_as_it_lives():
-    handover = Handover([1])
-    pickled = pickle.dumps(handover)
-    assert pickle.loads(pickled) is handover
-    del handover
-    with pytest.raises(RuntimeError, match="same process"):
-        pickle.loads(pickled)
 
 
 def test_every_exported_name_exists():
@@ -114,3 +105,11 @@ def test_in_a_notebook_beams_interactive_machinery_is_not_needed(monkeypatch):
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     monkeypatch.setitem(sys.modules, "apache_beam.runners.interactive", None)
     assert ids(beamjoin.join(["red", "blue", "red"], threshold=1)) == [(0, 2)]
+
+
+@pytest.mark.parametrize("function", [beamjoin.join, beamjoin.cluster, beamjoin.dedup])
+def test_the_signatures_show_every_keyword_with_its_default(function):
+    shown = {name: each.default for name, each in inspect.signature(function).parameters.items()}
+    assert vars(Settings()).items() <= shown.items()
+    assert {*MetricSpec.KEYWORDS, *ReadOptions.KEYWORDS} <= shown.keys()
+    assert (set(RIGHT_KEYWORDS) <= shown.keys()) == (function is not beamjoin.cluster)

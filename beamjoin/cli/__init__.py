@@ -15,7 +15,7 @@ from beamjoin.cli import shortcuts
 from beamjoin.cli.arguments import parse
 from beamjoin.cli.display import Display
 from beamjoin.errors import InputError, LostDataError
-from beamjoin.runtime.startup import importing
+from beamjoin.startup import importing
 
 if TYPE_CHECKING:
     import apache_beam as beam
@@ -23,17 +23,11 @@ if TYPE_CHECKING:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns the exit status: 0 for success, 2 for a wrong call or bad input, and 1 otherwise."""
-    return _main(sys.argv[1:] if argv is None else argv, owns_process=False)
-
-
-def _main(argv: Sequence[str], owns_process: bool) -> int:
     display, verbose = Display(sys.stderr), False
     try:
-        args = parse(argv)
+        args = parse(sys.argv[1:] if argv is None else argv)
         verbose = args.verbose
         display = Display(sys.stderr, quiet=args.quiet, redraw=False if verbose else None)
-        if owns_process:
-            shortcuts.spare_inspection()
         with importing():
             from beamjoin.cli import commands
         commands.run(args, display)
@@ -57,7 +51,7 @@ def _main(argv: Sequence[str], owns_process: bool) -> int:
 def console() -> NoReturn:
     """The ``beamjoin`` program: :func:`main`, with the short cuts that only the owner of a process may take."""
     shortcuts.tune_process()
-    status = _main(sys.argv[1:], owns_process=True)
+    status = main()
     # Exit handlers stop Beam's job server. The rest of the interpreter's teardown only frees memory, slowly.
     atexit._run_exitfuncs()
     for stream in (sys.stdout, sys.stderr):

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import beamjoin
 from beamjoin.cli.flags import choosing, metric_spec, reading, running, writing
 from beamjoin.errors import InputError
-from beamjoin.runtime.startup import importing
+from beamjoin.startup import importing
 
 _COMMANDS = {
     "join": ("LEFT [RIGHT]", "every near pair; one input means a self-join"),

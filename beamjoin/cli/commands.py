@@ -15,13 +15,15 @@ from beamjoin import launch, runner
 from beamjoin.cli.display import Display
 from beamjoin.cli.elsewhere import out_of_reach, run_elsewhere
 from beamjoin.cli.summary import describe_plan, summarize
-from beamjoin.core import progress
 from beamjoin.errors import InputError
+from beamjoin.exchange.context import in_process
+from beamjoin.exchange.status import forwarding_warnings
+from beamjoin.groups.keep import Keep
 from beamjoin.inputs import MetricSpec, for_right, open_inputs
 from beamjoin.jobs import Job, Outputs, takes_json_as_it_is
+from beamjoin.jobs.commands import COMMANDS
 from beamjoin.matching.options import Matching
 from beamjoin.read.source import BadRowError, ReadOptions
-from beamjoin.runtime import site
 from beamjoin.settings import Settings
 
 _STANDARD_OUTPUT = "-"
@@ -30,7 +32,7 @@ _TICK_SECONDS = 0.5
 
 def run(args: argparse.Namespace, display: Display) -> None:
     """Run a command, and print what it has to say."""
-    with _beam_log(args.verbose), progress.listening(display), _ticking(display):
+    with _beam_log(args.verbose), forwarding_warnings(display.warn), _ticking(display):
         # The pipeline comes first, as its options set up the file systems.
         pipeline = runner.new_pipeline(args.beam_flags)
         if runner.detached(pipeline):
@@ -40,7 +42,11 @@ def run(args: argparse.Namespace, display: Display) -> None:
             job = _job(args)
             if not args.quiet and args.command != "plan":
                 job.announce = lambda compared: display.say(f"Comparing {compared}")
-            stats = launch.run(job, pipeline) if site.in_process(pipeline) else run_elsewhere(job, pipeline, display)
+            stats = (
+                launch.run(job, pipeline, display.report)
+                if in_process(pipeline)
+                else run_elsewhere(job, pipeline, display)
+            )
         except BadRowError as error:
             hint = "" if args.bad_rows else " (--bad-rows FILE would set such rows aside and go on)"
             raise InputError(f"{error}{hint}") from error
@@ -52,7 +58,7 @@ def run(args: argparse.Namespace, display: Display) -> None:
     if _prints_figures(args):
         with suppress(BrokenPipeError):
             print(stats["pairs"] if args.count else describe_plan(stats), flush=True)
-    summary = summarize(args.command, stats, display.seconds, job.metric, args.bad_rows)
+    summary = summarize(args.command, stats, display.seconds, job.command.metric, args.bad_rows)
     if summary and not args.quiet:
         display.say(summary)
 
@@ -76,6 +82,7 @@ def _job(args: argparse.Namespace) -> Job:
         if args.count and given:
             raise InputError(f"--count prints only the number of pairs, so it cannot go with {flag}")
     settings = Settings(**{setting.name: getattr(args, setting.name) for setting in fields(Settings)})
+    keep = Keep.of(args.keep, args.only_against, dashes="--")
     inputs = args.inputs if args.against is None else [*args.inputs, args.against]
     options = ReadOptions.of(
         vars(args),
@@ -90,7 +97,7 @@ def _job(args: argparse.Namespace) -> Job:
         result, args.removed, args.bad_rows, args.stats, args.report, args.guard_formulas, args.keep_layout
     )
     outputs.check([*inputs, *(path for source in sources for path in source.paths)])
-    return Job(args.command, sources, metric, settings, outputs, args.keep, matching, args.only_against)
+    return Job(COMMANDS[args.command](sources, metric, settings, matching, keep), outputs)
 
 
 @contextmanager

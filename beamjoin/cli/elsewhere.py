@@ -12,24 +12,22 @@ import apache_beam as beam
 
 from beamjoin import launch
 from beamjoin.cli.display import Display
+from beamjoin.exchange.context import temp_location
 from beamjoin.jobs import Job
-from beamjoin.runtime import site
 from beamjoin.storage import access, locations
 
 
 def run_elsewhere(job: Job, pipeline: beam.Pipeline, display: Display) -> dict[str, Any] | None:
-    """FileGroup on workers in other processes. What is meant for this terminal comes back through temporary files."""
-    folder = (
-        f"{locations.resolve(site.temp_location(pipeline) or tempfile.gettempdir())}/beamjoin-{locations.new_token()}"
-    )
-    # Chosen first, since this machine's temporary folder may be one that the workers do not share.
-    scratch = launch.scratch_folder(job, pipeline)
+    """Run on workers in other processes. What is meant for this terminal comes back through temporary files."""
+    folder = f"{locations.resolve(temp_location(pipeline) or tempfile.gettempdir())}/beamjoin-{locations.new_token()}"
+    # Made first, so that the scratch folder is not put beside files in a temporary folder that the workers may lack.
+    context = launch.context_for(job, pipeline)
     printing = job.outputs.result == "-"
     printed, stats = f"{folder}/result.csv", job.outputs.stats or f"{folder}/stats.json"
     job.outputs = replace(job.outputs, result=printed if printing else job.outputs.result, stats=stats)
     display.report(f"starting the job on {type(pipeline.runner).__name__}")
     try:
-        launch.run(job, pipeline, scratch)
+        launch.run(job, pipeline, display.report, context)
         display.stop()
         if printing:
             if not locations.exists(printed):

@@ -1,1 +1,1 @@
-"""What every layer shares: points, blocks, seeds, threads and counts."""
+"""What every layer shares: points, blocks, columns, seeds and threads."""

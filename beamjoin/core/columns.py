@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +14,8 @@ from beamjoin.core.points import Points
 
 
 @dataclass(frozen=True, eq=False)
-class Picked:
-    """Some of a block's points, not yet copied."""
+class TakenPoints:
+    """Some of a block's points, as their positions in it. Taking and slicing them copies no point."""
 
     points: Points
     index: np.ndarray
@@ -29,8 +29,11 @@ class Picked:
         return self.points.nbytes * len(self.index) // max(len(self.points), 1)
 
 
+Column: TypeAlias = "np.ndarray | pa.Array | Points | TakenPoints"
+
+
 class Columns:
-    """Equally long columns by name. Each is a NumPy array, an Arrow array, Points, or Picked points."""
+    """Equally long columns by name. Each is a NumPy array, an Arrow array, Points or TakenPoints."""
 
     def __init__(self, **columns: Any) -> None:
         self._columns = {name: column for name, column in columns.items() if column is not None}
@@ -44,6 +47,9 @@ class Columns:
     def get(self, name: str) -> Any:
         return self._columns.get(name)
 
+    def items(self) -> Iterable[tuple[str, Any]]:
+        return self._columns.items()
+
     @property
     def nbytes(self) -> int:
         return sum(column.nbytes for column in self._columns.values())
@@ -56,16 +62,18 @@ class Columns:
         return self._each(lambda column: _take(column, index))
 
     def slice(self, start: int, stop: int) -> Columns:
-        """Consecutive rows, which are pickled without the others."""
+        """A view of consecutive rows."""
         return self if stop - start == len(self) else self._each(lambda column: _slice(column, start, stop))
 
     def copied(self) -> Columns:
-        """With Points in the place of Picked ones."""
-        return self._each(lambda column: column.points.take(column.index) if isinstance(column, Picked) else column)
+        """With TakenPoints copied into Points."""
+        return self._each(
+            lambda column: column.points.take(column.index) if isinstance(column, TakenPoints) else column
+        )
 
     @staticmethod
     def concatenate(parts: Sequence[Columns], threads: int = 1) -> Columns:
-        """One or more parts end to end, with Picked points copied. A column that a part lacks is null or zero there."""
+        """One or more parts end to end, with TakenPoints copied. A column that a part lacks is null or zero there."""
         names = dict.fromkeys(name for part in parts for name in part._columns)
         return Columns(**{name: _concatenate(parts, name, threads) for name in names})
 
@@ -76,17 +84,15 @@ class Columns:
 def _take(column: Any, index: np.ndarray) -> Any:
     if isinstance(column, np.ndarray):
         return column.take(index, axis=0)
-    if isinstance(column, Picked):
-        return Picked(column.points, column.index[index])
+    if isinstance(column, TakenPoints):
+        return TakenPoints(column.points, column.index[index])
     return column.take(index) if isinstance(column, Points) else take_ids(column, index)
 
 
 def _slice(column: Any, start: int, stop: int) -> Any:
-    if isinstance(column, np.ndarray):
-        return column[start:stop]
-    if isinstance(column, Picked):
-        return Picked(column.points, column.index[start:stop])
-    return column.slice(start, stop) if isinstance(column, Points) else pa.concat_arrays([column[start:stop]])
+    if isinstance(column, TakenPoints):
+        return TakenPoints(column.points, column.index[start:stop])
+    return column.slice(start, stop) if isinstance(column, Points) else column[start:stop]
 
 
 def _concatenate(parts: Sequence[Columns], name: str, threads: int) -> Any:
@@ -98,8 +104,8 @@ def _concatenate(parts: Sequence[Columns], name: str, threads: int) -> Any:
             for part, own in zip(parts, columns, strict=True)
         ]
         return np.concatenate(filled) if len(filled) > 1 else example
-    if isinstance(example, Points | Picked):
-        picks = [(c.points, c.index) if isinstance(c, Picked) else (c, np.arange(len(c))) for c in columns]
+    if isinstance(example, Points | TakenPoints):
+        picks = [(c.points, c.index) if isinstance(c, TakenPoints) else (c, np.arange(len(c))) for c in columns]
         return Points.gather(picks, threads)
     return pa.concat_arrays(
         [pa.nulls(len(part), example.type) if own is None else own for part, own in zip(parts, columns, strict=True)]

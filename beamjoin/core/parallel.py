@@ -1,4 +1,4 @@
-"""Threads for kernels that release the GIL, and a way to stop them."""
+"""Threads for kernels that release the GIL."""
 
 from __future__ import annotations
 
@@ -13,31 +13,12 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-_cancelled = threading.Event()
 _DONE = object()
-
-
-class Cancelled(Exception):
-    """The run was interrupted."""
 
 
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def cancel() -> None:
-    """Make this process's joins stop at their next chunk of work."""
-    _cancelled.set()
-
-
-def resume() -> None:
-    _cancelled.clear()
-
-
-def check_cancelled() -> None:
-    if _cancelled.is_set():
-        raise Cancelled("the run was interrupted")
 
 
 def each(function: Callable[[T], R], items: Iterable[T], threads: int) -> list[R]:
@@ -67,12 +48,10 @@ def in_order(function: Callable[[T], R], items: Iterable[T], threads: int) -> Ge
 
 
 def stream(tasks: Iterable[Iterator[T]], threads: int) -> Iterator[T]:
-    """All that these generators yield, in no fixed order. Only a few results wait at a time."""
+    """All that these generators yield, in no fixed order. Few results wait at a time. Closing it stops them."""
     if threads <= 1:
         for task in tasks:
-            for result in task:
-                check_cancelled()
-                yield result
+            yield from task
         return
 
     pending, taking, stop = iter(tasks), threading.Lock(), threading.Event()
@@ -87,7 +66,6 @@ def stream(tasks: Iterable[Iterator[T]], threads: int) -> Iterator[T]:
                 if task is None:
                     break
                 for result in task:
-                    check_cancelled()
                     if stop.is_set():
                         break
                     results.put(result)

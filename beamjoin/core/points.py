@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar
@@ -10,7 +9,6 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from beamjoin.core import parallel
-from beamjoin.core.parcels import Parcel
 from beamjoin.errors import InputError
 from beamjoin.kernels import buckets
 
@@ -21,7 +19,7 @@ Kind = Literal["text", "set", "vector", "sparse", "bits", "curve", "string"]
 
 
 @dataclass(frozen=True, eq=False)
-class Points(Parcel):
+class Points:
     """Points of one kind, in C-contiguous arrays.
 
     ========  ==========================================================  =====================
@@ -67,6 +65,12 @@ class Points(Parcel):
         """The bytes in each point."""
         return self.lengths() * (self.values.itemsize * max(self.width, 1))
 
+    def fingerprints(self) -> np.ndarray:
+        """(points, 2) of uint64: a 128-bit hash of each point's bytes."""
+        edges = np.arange(len(self) + 1) if self.offsets is None else self.offsets
+        data = self.values.reshape(-1).view(np.uint8)
+        return buckets.fingerprints(data, edges * (self.values.itemsize * max(self.width, 1)))
+
     def slice(self, start: int, stop: int) -> Points:
         """A view of consecutive points."""
         if self.offsets is None:
@@ -83,8 +87,6 @@ class Points(Parcel):
         """One or more parts end to end, in the widest of their number types."""
         if len(parts) == 1:
             return parts[0]
-        if all(itertools.starmap(_is_followed_by, itertools.pairwise(parts))):
-            return Points(parts[0].kind, np.asarray(_Adjacent([part.values for part in parts])))
         return Points.gather([(part, np.arange(len(part))) for part in parts])
 
     @staticmethod
@@ -122,21 +124,6 @@ class Points(Parcel):
             self.values.take(index, axis=0, out=out, mode="wrap")  # the default mode would copy twice
         else:
             out[:] = self.values[index]
-
-
-def _is_followed_by(one: Points, other: Points) -> bool:
-    """Whether two like matrices lie end to end in memory, as the pieces of a mapped file do."""
-    alike = (one.kind, one.width, one.values.dtype) == (other.kind, other.width, other.values.dtype)
-    return alike and one.offsets is None and one.values.ctypes.data + one.values.nbytes == other.values.ctypes.data
-
-
-class _Adjacent:
-    """Shows NumPy such matrices as one, and keeps them alive."""
-
-    def __init__(self, matrices: list[np.ndarray]) -> None:
-        self._matrices, first = matrices, matrices[0]
-        shape = sum(map(len, matrices)), first.shape[1]
-        self.__array_interface__ = first.__array_interface__ | {"shape": shape, "strides": None}
 
 
 def sparse_points(columns: np.ndarray, numbers: np.ndarray, offsets: np.ndarray) -> Points:

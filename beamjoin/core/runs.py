@@ -43,9 +43,9 @@ def order_by(first: np.ndarray, second: np.ndarray) -> np.ndarray | slice:
     return inner if isinstance(outer, slice) else outer if isinstance(inner, slice) else inner[outer]
 
 
-def shards_of(names: np.ndarray, shards: int) -> np.ndarray:
-    """A shard for each name, by its hash."""
-    return (seeds.scramble(names, 0) % shards).astype(np.int64)
+def shards_of(values: np.ndarray, shards: int) -> np.ndarray:
+    """A shard for each value, by its hash."""
+    return (seeds.scramble(values, 0) % shards).astype(np.int64)
 
 
 def sums_before(labels: np.ndarray, order: np.ndarray, values: np.ndarray) -> np.ndarray:

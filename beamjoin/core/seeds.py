@@ -8,7 +8,7 @@ import numpy as np
 
 
 def derive(seed: int, *purpose: object) -> int:
-    """A 64-bit seed for one purpose, independent of those for all others."""
+    """A 64-bit seed for one purpose, independent of those for all others. Rewording a purpose changes results."""
     words = "/".join(map(str, (seed, *purpose)))
     return int.from_bytes(hashlib.blake2b(words.encode(), digest_size=8).digest(), "little")
 

@@ -1,6 +1,6 @@
-"""Cluster and dedup, which build on the links that a join finds.
+"""Cluster and dedup, which build on the links that a source of pairs gives.
 
-``duplicates`` collapses equal points, a join links the rest, and ``components`` tells each linked row its component.
-``cluster`` then only hands out names, while ``dedup`` lets ``survivors`` walk each component. A block's *home* is its
-first row, under which it waits for all mail about its rows. ``desk`` and ``post`` carry that mail and count it.
+``duplicates`` collapses exact duplicates, the source links the other rows, and ``components`` tells each linked row its
+connected component. ``cluster`` then only hands out names, while ``dedup`` lets ``survivors`` decide which rows stay.
+All the while each block waits under its id, and what is learnt about a row is sent to its block.
 """

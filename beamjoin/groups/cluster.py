@@ -1,9 +1,9 @@
-"""Clusters of blocks, from a join whose tiles emit only spanning forests."""
+"""Clusters: the connected components of the near pairs, each named after its first row."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -11,103 +11,89 @@ import pyarrow as pa
 
 from beamjoin.core.block import PairBlock, take_ids
 from beamjoin.core.columns import Columns
-from beamjoin.core.parcels import Parcel
-from beamjoin.groups.components import Components
-from beamjoin.groups.desk import Desk
-from beamjoin.groups.duplicates import Home, collapse
-from beamjoin.groups.figures import figures
-from beamjoin.groups.ids import Ids
+from beamjoin.exchange.blocks import BlockIndex, Blocks
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters
+from beamjoin.exchange.graph import Graph
+from beamjoin.exchange.messages import Hold, Inbox, Send
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.exchange.step import Output
+from beamjoin.groups import stats
+from beamjoin.groups.components import LABELS, LARGEST, Components
+from beamjoin.groups.duplicates import BLOCKS, Collapse, CollapsedBlock, CollapsedRef
+from beamjoin.groups.ids import ClusterIds
 from beamjoin.groups.keep import Keep
-from beamjoin.groups.post import Post
 from beamjoin.metrics import Metric
-from beamjoin.phases.join import JoinBlocks
+from beamjoin.phases.join import PairSource
 from beamjoin.phases.prepare import prepared
-from beamjoin.runtime import steps
-from beamjoin.runtime.workers import resolve
 from beamjoin.settings import Settings
 
-
-@dataclass(frozen=True, eq=False)
-class _Named(Parcel):
-    """A block with the ``position``, ``root`` and ``name`` of each linked leader, if it has any."""
-
-    home: Home
-    labels: Columns | None
+_NAMES = "names of clusters"
 
 
-class ClusterBlocks(beam.PTransform):
-    """From Blocks to a dict of PCollections.
+class Clusters(NamedTuple):
+    """The outputs of clustering.
 
-    ========  ==========================================================
-    clusters  (first row, table of id and cluster) for each block
-    ids       ``Ids`` for each block, which mark the rows that name a cluster
-    pairs     the links, which join each equal to its leader too
-    stats     one dict
-    ========  ==========================================================
+    Attributes:
+        tables: (block id, table of ``id`` and ``cluster``) for each block.
+        ids: ClusterIds for each block.
+        pairs: PCollections of PairBlocks with the links, which join each duplicate to its leader too.
     """
 
-    def __init__(self, metric: Metric, settings: Settings) -> None:
-        super().__init__()
-        self._metric, self._settings = metric, settings
-
-    def expand(self, blocks: Any) -> Any:
-        settings = resolve(self._settings, blocks.pipeline)
-        metric, sides = prepared(self._metric, [blocks], settings)
-        post = Post(blocks.pipeline, settings.threads)
-        collapsed = collapse(post, metric, settings, sides, Keep(), named=True)
-        joined = collapsed.live[0] | JoinBlocks(metric, settings, mode="links")
-        waiting = [collapsed.homes, Components().labels(post, [joined["pairs"]], collapsed)]
-        told = post.step(
-            "NameLeaders", waiting, _name_leaders, knowing=collapsed.known, sends=["names"], rides=["blocks"]
-        )
-        named = post.step("Name", [told["names"]], _name, gives=["clusters", "ids", "pairs"])
-        links = joined["pairs"] | "LinksById" >> steps.Map(_by_id)
-        pairs = (links, named["pairs"]) | "AllLinks" >> beam.Flatten()
-        return named | {"pairs": pairs, "stats": figures(post, joined["stats"], collapsed)}
+    tables: beam.PCollection
+    ids: beam.PCollection
+    pairs: list[beam.PCollection]
 
 
-def _by_id(links: PairBlock) -> PairBlock:
-    return replace(links, left_ids=links.left_ids.field("id"), right_ids=links.right_ids.field("id"))
+def cluster(graph: Graph, source: PairSource, metric: Metric, blocks: Blocks, settings: Settings) -> Clusters:
+    """Add the steps that give each row of one input its cluster."""
+    metric, blocks = prepared(graph, metric, blocks)
+    collapsed = Collapse(metric, settings, Keep(), 1, with_ids=True, collapses=source.by_points).add_to(
+        graph, blocks.refs
+    )
+    links = source.pairs(graph.scope("Join"), metric, collapsed.new, mode="links").blocks
+    streams, reads = [collapsed.waiting, Components().add_to(graph, [links], collapsed)], [BLOCKS, LABELS, LARGEST]
+    told = exchange(graph, "NameLeaders", streams, _name_leaders, collapsed.totals, reads=reads).main
+    named = exchange(graph, "Name", [told], _name, reads=[BLOCKS, _NAMES], outputs=["ids", "pairs"])
+    graph.report(stats.with_clusters)
+    return Clusters(named.main, named["ids"], [links, named["pairs"]])
 
 
-def _clusters(home: Home, labels: list[Columns | None]) -> Columns:
-    """The ``root`` and the ``name`` of each row, which are its own unless it has a label."""
-    own = Columns(root=home.key + np.arange(len(home.ids)), name=home.ids)
-    given = [part for part in labels if part is not None]
-    source, start = np.arange(len(own)), len(own)
-    for part in given:
-        source[part["position"]] = start + np.arange(len(part))
+def _clusters(block: CollapsedBlock, *labels: Columns | None) -> Columns:
+    """The ``root`` and the ``name`` of each row, which are its own unless its head has a label."""
+    parts = [Columns(root=block.first_row + np.arange(len(block.ids)), name=block.ids)]
+    source, start = np.arange(len(block.ids)), len(block.ids)
+    for part in filter(None, labels):
+        source[part["row"] - block.first_row] = start + np.arange(len(part))
+        parts.append(Columns(root=part["root"], name=part["name"]))
         start += len(part)
-    parts = [own, *(Columns(root=part["root"], name=part["name"]) for part in given)]
-    return Columns.concatenate(parts).take(source[home.heads])
+    return Columns.concatenate(parts).take(source[block.heads])
 
 
-def _name_leaders(desk: Desk, key: int) -> None:
-    home, labels = desk.fetch_one("blocks"), desk.open("labels")
-    if (followers := home.followers) is not None:
+def _name_leaders(context: ExecutionContext, inbox: Inbox, totals: Counters) -> Iterator[Send | Hold | Counters]:
+    ref: CollapsedRef = inbox.value(BLOCKS)
+    block, labels = ref.get(context.store), inbox.rows(LABELS)
+    if followers := block.followers:
         leaders = followers["leader"]
-        names = _clusters(home, [labels]).take(leaders)
-        names = names.changed(
-            position=followers["row"] - followers["home"],
-            leader=leaders.astype(np.int64) + key,
-            leader_id=take_ids(home.ids, leaders),
-        )
-        desk.send_home("names", names, followers["home"])
-    desk.leave_home(key, _Named(home.without_points(), labels))
+        names = _clusters(block, labels).take(leaders).changed(row=followers["row"])
+        names = names.changed(leader=leaders.astype(np.int64) + inbox.key, leader_id=take_ids(block.ids, leaders))
+        yield Send(_NAMES, names, BlockIndex.in_counters(totals).block_of(names["row"]))
+    yield ref.held(context.store, labels)
+    yield stats.named(inbox.rows(LARGEST), inbox.key, block.ids)
 
 
-def _name(desk: Desk, key: int) -> None:
-    named, followed = desk.fetch_one("blocks"), desk.open("names")
-    home, ids = named.home, named.home.ids
-    clusters = _clusters(home, [named.labels, followed])
-    desk.give("clusters", (key, pa.Table.from_arrays([ids, clusters["name"]], ["id", "cluster"])))
-    desk.give("ids", Ids(key, ids, clusters["root"] - key == np.arange(len(ids))))
+def _name(context: ExecutionContext, inbox: Inbox) -> Iterator[tuple[int, pa.Table] | Output]:
+    ref: CollapsedRef = inbox.value(BLOCKS)
+    block, followed, first_row = ref.get(context.store), inbox.rows(_NAMES), inbox.key
+    clusters, ids = _clusters(block, ref.get_found(context.store), followed), block.ids
+    yield first_row, pa.Table.from_arrays([ids, clusters["name"]], ["id", "cluster"])
+    yield Output("ids", ClusterIds(ref.block, clusters["root"] - first_row == np.arange(len(ids))))
 
-    def link(leaders: np.ndarray, leader_ids: pa.Array, duplicates: np.ndarray) -> None:
-        scores = home.own_scores(home.heads[duplicates])
-        desk.give("pairs", PairBlock(leaders, duplicates + key, leader_ids, take_ids(ids, duplicates), scores))
+    def links(leaders: np.ndarray, leader_ids: pa.Array, own: np.ndarray) -> Output:
+        scores = block.scores_of(block.heads[own])
+        return Output("pairs", PairBlock(leaders, own + first_row, leader_ids, take_ids(ids, own), scores))
 
-    if len(duplicates := home.duplicates):
-        link(home.heads[duplicates].astype(np.int64) + key, take_ids(ids, home.heads[duplicates]), duplicates)
+    if len(own := block.duplicates):
+        yield links(block.heads[own].astype(np.int64) + first_row, take_ids(ids, block.heads[own]), own)
     if followed is not None:
-        link(followed["leader"], followed["leader_id"], followed["position"])
+        yield links(followed["leader"], followed["leader_id"], followed["row"] - first_row)

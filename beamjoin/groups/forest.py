@@ -1,53 +1,34 @@
 """Connected components from links that lie in many shards.
 
-A *record* says that its ``row`` is in this shard, at a ``position`` in its block, and is linked to an ``other`` row.
-Each link makes a record at both ends, and all the records of a row stay together. A leader with ``duplicates`` has one
-more, which names itself. The rows that a shard can connect are a *part*. A part is a whole component if none of its
-links leaves the shard, and else it is *open*.
+A *record* says that its ``row`` is in this shard and is linked to an ``other`` row. Each link makes a record at both
+ends, and all the records of a row stay together. A leader with ``duplicates`` has one more, which names itself. The
+rows that a shard can connect are a *part*. A part is a whole component if none of its links leaves the shard, and
+otherwise it is *open*.
 """
 
 from __future__ import annotations
-
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from beamjoin.core.block import take_ids
 from beamjoin.core.classes import classes_of, least, one_of, total
 from beamjoin.core.columns import Columns
-from beamjoin.core.parcels import Parcel
 from beamjoin.core.points import offsets_of
 from beamjoin.core.runs import run_starts
 from beamjoin.errors import InputError
-from beamjoin.groups.census import Census
 from beamjoin.kernels import trees
 from beamjoin.kernels.numbering import Numbering
 
 #: One worker merges the parts that stay open. It holds about 60 bytes for each of them, and each row that ties two.
-MOST_IN_THE_REST = 1 << 27
-
-
-@dataclass(frozen=True, eq=False)
-class Rest(Parcel):
-    """One shard's open parts, contracted.
-
-    Attributes:
-        parts: For each, its least row as ``root``, its ``size``, its ``distinct`` points, its ``first`` row with
-            duplicates counted, and the root's id as ``name`` if records have ids.
-        ties: Distinct pairs of a root and the lesser end of a link that leaves its part.
-    """
-
-    shard: int
-    parts: Columns
-    ties: np.ndarray
+MOST_OPEN_PARTS = 1 << 27
 
 
 class Parts:
     """The parts that one shard's records make.
 
     Attributes:
-        table: As ``Rest.parts``, for all of them.
+        table: For each part, its least row as ``root``, its ``size``, its ``distinct`` points, its ``first`` row with
+            duplicates counted, and the root's id as ``name`` if the records have ids.
     """
 
     def __init__(self, records: Columns) -> None:
@@ -72,22 +53,19 @@ class Parts:
         )
 
     def members(self, chosen: np.ndarray) -> Columns:
-        """Each ``row`` of the chosen parts that is linked, with its ``position`` and the number of its ``part``.
+        """Each linked ``row`` of the chosen parts, with the number of its ``part``.
 
-        If records have scores, a row in a part of two also gets the ``score``, its ``partner`` and ``partner_home``.
+        If the records have scores, it also gets a ``partner`` and their ``score``. A part of two needs no more.
         """
         records = self._records
         is_link = chosen[self._of_record] & (records["other"] != records["row"])
         linked = np.zeros(len(self._of_row), bool)
         linked[self._own[is_link]] = True
         at = one_of(self._own, len(linked), is_link)[linked]
-        rows, positions, part = records["row"][at], records["position"][at], self._of_record[at]
-        members = Columns(row=rows, position=positions, part=part)
+        members = Columns(row=records["row"][at], part=self._of_record[at])
         if records.get("score") is None:
             return members
-        partners = records["other"][at]
-        partner_positions = total(part, len(chosen), positions)[part] - positions
-        return members.changed(score=records["score"][at], partner=partners, partner_home=partners - partner_positions)
+        return members.changed(score=records["score"][at], partner=records["other"][at])
 
     def onward(self) -> tuple[Columns, np.ndarray]:
         """The open parts' records, each with the least row on a link that leaves its part. Parts meet at that row."""
@@ -95,61 +73,57 @@ class Parts:
         index = np.flatnonzero(self.is_open[self._of_record])
         return self._records.take(index), meeting[self._of_record[index]]
 
-    def rest(self, shard: int) -> Rest:
+    def ties(self) -> np.ndarray:
+        """Distinct pairs of an open part's root and the lesser end of a link that leaves the part."""
         ties = np.column_stack([self.table["root"][self._of_record[self._cut]], self._lesser_ends()])
         ties = ties[ties[:, 0] != ties[:, 1]]
-        return Rest(shard, self.table.take(np.flatnonzero(self.is_open)), ties[one_of(*classes_of(ties))])
+        return ties[one_of(*classes_of(ties))]
 
     def _lesser_ends(self) -> np.ndarray:
         return np.minimum(self._records["row"][self._cut], self._records["other"][self._cut])
 
 
 def labelled(members: Columns, table: Columns) -> Columns:
-    """Members with the ``root``, the ``distinct`` points and any ``name`` or ``walk`` of their parts in the table."""
-    shown = {name: table.get(name) for name in ("root", "distinct", "name", "walk")}
-    own = Columns(**shown).take(members["part"])
-    return members.changed(part=None, **{name: own.get(name) for name in shown})
+    """Members with the ``root``, the ``distinct`` points and any ``name`` or ``group`` of their parts in the table."""
+    own = Columns(**{name: table.get(name) for name in ("root", "distinct", "name", "group")}).take(members["part"])
+    return members.changed(part=None, **dict(own.items()))
 
 
-def with_walks(table: Columns, whole: np.ndarray | bool, walk_points: int | None) -> Columns:
-    """Packs the whole components of more than two into walks of about so many points, each named for its first root."""
-    if walk_points is None:
+def grouped(table: Columns, whole: np.ndarray | bool, group_points: int | None) -> Columns:
+    """Packs whole components of more than two points into groups of about so many, each named for its first root."""
+    if group_points is None:
         return table
-    walked, walks = np.flatnonzero(whole & (table["distinct"] > 2)), np.zeros(len(table), np.int64)
-    starts = run_starts(offsets_of(table["distinct"][walked])[1:] // walk_points)
-    walks[walked] = np.repeat(table["root"][walked[starts]], np.diff(starts, append=len(walked)))
-    return table.changed(walk=walks)
+    large, groups = np.flatnonzero(whole & (table["distinct"] > 2)), np.zeros(len(table), np.int64)
+    starts = run_starts(offsets_of(table["distinct"][large])[1:] // group_points)
+    groups[large] = np.repeat(table["root"][large[starts]], np.diff(starts, append=len(large)))
+    return table.changed(group=groups)
 
 
-def merge(rests: list[Rest], census: Census, walk_points: int | None) -> Iterator[tuple[int, Columns]]:
-    """For each shard, a table with the component of each of its open parts."""
-    entries = sum(len(rest.parts) + len(rest.ties) for rest in rests)
-    numbering = Numbering(1, min(entries, MOST_IN_THE_REST))
-    parents = np.arange(min(entries, MOST_IN_THE_REST), dtype=np.int32)
-    # The roots come first, so that a part's number is its place in the table.
-    table = Columns.concatenate([rest.parts for rest in rests])
-    _numbered(numbering, table["root"])
-    for rest in rests:
-        trees.link(parents, *(_numbered(numbering, ends) for ends in rest.ties.T))
-    of_part, count = _components(parents[: len(table)])
-    census.count(parts_in_the_rest=len(table))
-
-    roots, distinct = least(of_part, count, table["root"]), total(of_part, count, table["distinct"])
-    census.add_components(total(of_part, count, table["size"]), distinct, least(of_part, count, table["first"]))
-    names = table.get("name")
-    if names is not None:
-        names = take_ids(names, one_of(of_part, count, table["root"] == roots[of_part]))
-    components, start = with_walks(Columns(root=roots, distinct=distinct, name=names), True, walk_points), 0
-    for rest in rests:
-        yield rest.shard, components.take(of_part[start : start + len(rest.parts)])
-        start += len(rest.parts)
+def merge(parts: Columns, ties: list[np.ndarray]) -> tuple[Columns, np.ndarray]:
+    """From all shards' open parts and their ties to a table of components, and the component of each part."""
+    entries = min(len(parts) + sum(map(len, ties)), MOST_OPEN_PARTS)
+    numbering, parents = Numbering(1, entries), np.arange(entries, dtype=np.int32)
+    # The roots come first, so that a part's number is its position in the table.
+    _numbered(numbering, parts["root"])
+    for own in ties:
+        trees.link(parents, *(_numbered(numbering, ends) for ends in own.T))
+    of_part, count = _components(parents[: len(parts)])
+    roots, names = least(of_part, count, parts["root"]), parts.get("name")
+    components = Columns(
+        root=roots,
+        size=total(of_part, count, parts["size"]),
+        distinct=total(of_part, count, parts["distinct"]),
+        first=least(of_part, count, parts["first"]),
+        name=None if names is None else take_ids(names, one_of(of_part, count, parts["root"] == roots[of_part])),
+    )
+    return components, of_part
 
 
 def _numbered(numbering: Numbering, rows: np.ndarray) -> np.ndarray:
     numbers = numbering.add(rows)
     if (numbers < 0).any():
         raise InputError(
-            f"more than {MOST_IN_THE_REST:,} distinct rows are linked in large, sprawling clusters, which one worker "
+            f"more than {MOST_OPEN_PARTS:,} distinct rows are linked in large, sprawling clusters, which one worker "
             "must merge; choose a stricter bound, or use join, which has no such limit"
         )
     return numbers

@@ -2,62 +2,50 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
-from beamjoin.core import progress
-from beamjoin.core.block import Block, take_ids
+from beamjoin.core.block import RIGHT, take_ids
 from beamjoin.core.classes import classes_of, one_of
 from beamjoin.core.columns import Columns
-from beamjoin.core.parcels import Parcel
 from beamjoin.core.runs import shards_of
-from beamjoin.errors import InputError
-from beamjoin.groups.desk import Desk
-from beamjoin.groups.post import Post, summed
+from beamjoin.errors import LOG, InputError
+from beamjoin.exchange.blocks import BlockRef
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters, Least, Stats
+from beamjoin.exchange.graph import Graph
+from beamjoin.exchange.messages import Inbox, Send
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.groups.duplicates import SHARD_ROWS
 from beamjoin.kernels import buckets
-from beamjoin.runtime import steps
 from beamjoin.values import arrow
 
 _ADVICE = "pass --row-ids to use row numbers, or name a column of distinct values with --id-column"
+#: Each input has a channel of its own, as their ids may differ in type.
+_CHANNELS = ("ids of the first input", "ids of the second input")
 
 
-@dataclass(frozen=True, eq=False)
-class Ids(Parcel):
-    """A block's ids. ``naming`` marks the rows that give a cluster its name."""
+class ClusterIds(NamedTuple):
+    """A block, with a mask of the rows whose ids name a cluster."""
 
-    home: int
-    ids: pa.Array
-    naming: np.ndarray | None = None
+    block: BlockRef
+    naming: np.ndarray
 
 
-def checked_ids(stats: beam.PCollection, sides: list[beam.PCollection], threads: int | None) -> beam.PCollection:
-    """The stats, once a warning has told of the repeated and blank ids in each of these inputs of Blocks or Ids.
+def check_ids(graph: Graph, blocks: beam.PCollection, sides: Sequence[int]) -> None:
+    """Add the steps that warn of repeated and blank ids in these inputs, numbered from 0.
 
-    Raises InputError, as the job runs, if two clusters would share a name.
+    ``blocks`` has BlockRefs that know their ``input_rows``, or ClusterIds. The job then fails with an InputError if two
+    clusters would share a name.
     """
-    if not sides:
-        return stats
-    post, censuses = Post(stats.pipeline, threads), []
-    for side, blocks in enumerate(sides):
-        known = []
-        if post.is_large:
-            blocks = post.step(f"CountIds{side}", blocks, _count, gives=["ids"])["ids"]
-            known = post.census(f"IdsToCome{side}")
-        sent = post.step(f"DealIds{side}", blocks, _deal, knowing=known, sends=["ids"])
-        post.step(f"CompareIds{side}", [sent["ids"]], _compare)
-        censuses.append(post.census(f"SumIds{side}"))
-    check = partial(_check, len(censuses[0]))
-    return stats | "CheckIds" >> steps.Map(check, *(census for own in censuses for census in own))
-
-
-def _count(desk: Desk, block: Block | Ids) -> None:
-    desk.census.count(blocks=1, rows_to_come=len(block.ids))
-    desk.give("ids", block if isinstance(block, Ids) else Ids(block.first_row, block.ids))
+    dealt = graph.step("Deal", blocks, partial(_deal, sides), parallel=True).main
+    exchange(graph, "Compare", [dealt], _compare, reads=_CHANNELS)
+    graph.report(partial(_warn, sides))
 
 
 def _keys(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
@@ -76,50 +64,55 @@ def _keys(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return keys, ~filled
 
 
-def _deal(desk: Desk, own: Block | Ids) -> None:
-    naming = own.naming if isinstance(own, Ids) else None
-    keys, blank = _keys(own.ids)
+def _deal(sides: Sequence[int], context: ExecutionContext, given: BlockRef | ClusterIds) -> Iterator[Send | Counters]:
+    ref, naming = given if isinstance(given, ClusterIds) else (given, None)
+    if (side := ref.first_row // RIGHT) not in sides:
+        return
+    keys, blank = _keys(ids := ref.ids(context.store))
     classes, count = classes_of(keys)
     # Each id leaves a block once, so that a column of one value cannot flood a shard.
     chosen = one_of(classes, count)
     rows = Columns(
-        id=take_ids(own.ids, chosen),
+        id=take_ids(ids, chosen),
         is_repeated=np.bincount(classes) > 1,
         clusters=None if naming is None else np.bincount(classes[naming], minlength=count).clip(0, 2).astype("u1"),
     )
-    desk.send("ids", rows, shards_of(keys[chosen, 0], desk.addresses.shards))
-    desk.census.count(rows=len(keys), blank=blank.sum())
+    yield Send(_CHANNELS[side], rows, shards_of(keys[chosen, 0], ref.input_rows // context.scaled(SHARD_ROWS) + 1))
+    yield Counters.of(**{f"rows {side}": len(keys), f"blank {side}": blank.sum()})
 
 
-def _compare(desk: Desk, _shard: int) -> None:
-    rows = desk.open("ids")
-    assert rows is not None
-    keys, blank = _keys(rows["id"])
-    classes, count = classes_of(keys)
-    if rows.get("clusters") is not None:
-        for at in np.flatnonzero(np.bincount(classes, rows["clusters"])[classes] > 1)[:1].tolist():
-            name = "a blank id" if blank[at] else f"the id {rows['id'][at].as_py()!r}"
-            raise InputError(f"different clusters would share a name, as their first rows have {name}; {_ADVICE}")
-    desk.census.count(distinct=count - blank.any())
-    repeated = np.flatnonzero(((np.bincount(classes)[classes] > 1) | rows["is_repeated"]) & ~blank)
-    if len(repeated):
-        at = int(repeated[keys[repeated, 0].argmin()])
-        desk.census.example = int(keys[at, 0]), repr(rows["id"][at].as_py())
+def _compare(_context: ExecutionContext, inbox: Inbox) -> Iterator[Counters]:
+    for side, rows in enumerate(map(inbox.rows, _CHANNELS)):
+        if rows is None:
+            continue
+        keys, blank = _keys(rows["id"])
+        classes, count = classes_of(keys)
+        if rows.get("clusters") is not None:
+            for at in np.flatnonzero(np.bincount(classes, rows["clusters"])[classes] > 1)[:1].tolist():
+                name = "a blank id" if blank[at] else f"the id {rows['id'][at].as_py()!r}"
+                raise InputError(f"different clusters would share a name, as their first rows have {name}; {_ADVICE}")
+        yield Counters.of(**{f"distinct {side}": count - blank.any()})
+        repeated = np.flatnonzero(((np.bincount(classes)[classes] > 1) | rows["is_repeated"]) & ~blank)
+        if len(repeated):
+            at = int(repeated[keys[repeated, 0].argmin()])
+            yield Counters(summaries={f"example {side}": Least(1, [(int(keys[at, 0]), repr(rows["id"][at].as_py()))])})
 
 
-def _check(each: int, stats: dict[str, Any], *sides: Any) -> dict[str, Any]:
-    censuses = [summed(sides[start : start + each]) for start in range(0, len(sides), each)]
-    for census, name in zip(censuses, ("first", "second"), strict=False):
-        census.check()
-        sums, faults = census.sums, []
-        if repeats := sums["rows"] - sums["blank"] - sums["distinct"]:
-            assert census.example is not None
-            faults.append(f"{_rows(repeats)} the id of an earlier row, such as {census.example[1]}")
-        if sums["blank"]:
-            faults.append(f"{_rows(sums['blank'])} a blank id")
+def _warn(sides: Sequence[int], stats: Stats, counters: Counters) -> Stats:
+    for side in sides:
+        (rows, blank, distinct), faults = (
+            (counters.sums[f"{name} {side}"] for name in ("rows", "blank", "distinct")),
+            [],
+        )
+        if repeats := rows - blank - distinct:
+            faults.append(
+                f"{_rows(repeats)} the id of an earlier row, such as {counters.least(f'example {side}')[0][1]}"
+            )
+        if blank:
+            faults.append(f"{_rows(blank)} a blank id")
         if faults:
-            where = f"in the {name} input, " if len(censuses) > 1 else ""
-            progress.warn(f"{where}{', and '.join(faults)}, so ids do not tell the rows apart; {_ADVICE}")
+            where = f"in the {('first', 'second')[side]} input, " if sides != [0] else ""
+            LOG.warning(f"{where}{', and '.join(faults)}, so ids do not tell the rows apart; {_ADVICE}")
     return stats
 
 

@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
+import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
-from beamjoin.core.block import Block, arrow_of, take_ids
-from beamjoin.core.parcels import Parcel
-from beamjoin.errors import InputError
+from beamjoin.core.block import RIGHT, Block, arrow_of, take_ids
+from beamjoin.core.columns import Columns
+from beamjoin.errors import LOG, InputError
+from beamjoin.exchange.blocks import BlockRef
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters, check_counts
+from beamjoin.exchange.graph import Graph
+from beamjoin.exchange.messages import Hold, Inbox
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.exchange.step import Output
+from beamjoin.exchange.store import Ref
 from beamjoin.metrics.folds import cardinalities
 from beamjoin.values import arrow
 
@@ -20,22 +32,28 @@ _LIKE_A_NUMBER = r"^[-+]?[\d.,]*\d$"
 
 @dataclass(frozen=True)
 class Keep:
-    """Attributes:
-    rule: first, longest, max or min.
-    column: The column of max and min.
+    """Dedup's rule for which rows stay.
+
+    Attributes:
+        rule: The order in which rows get to stay: first, longest, max or min.
+        column: The column of max and min.
+        only_against: New rows are dropped only for old ones, and never for each other.
     """
 
     rule: str = "first"
     column: str | None = None
+    only_against: bool = False
 
     @staticmethod
-    def of(text: str) -> Keep:
-        if text in ("first", "longest"):
-            return Keep(text)
+    def of(text: str, only_against: bool = False, dashes: str = "") -> Keep:
+        """From a user's options. ``dashes`` is put before their names in messages: two of them on the command line."""
         rule, _, column = text.partition(":") if isinstance(text, str) else ("", "", "")
-        if rule not in ("max", "min") or not column:
+        if text not in ("first", "longest") and (rule not in ("max", "min") or not column):
             raise InputError(f"keep must be one of first, longest, max:COLUMN, min:COLUMN; got {text!r}")
-        return Keep(rule, column)
+        if only_against and rule != "first":
+            option = "--only-against" if dashes else "only_against"
+            raise InputError(f"with {option} rows do not drop each other, so {dashes}keep would decide nothing")
+        return Keep(rule, column or None, bool(only_against))
 
     def ranks_of(self, block: Block) -> pa.Array | None:
         """The ranks that a block holds itself."""
@@ -59,13 +77,53 @@ class Keep:
         return by_row[arrow.to_numpy(by_rank)]
 
 
-def every_row(block: Block) -> tuple[int, np.ndarray]:
-    """The selection that fetches a column for all of a block."""
-    return block.first_row, np.ones(len(block), bool)
+class RankedRef(NamedTuple):
+    """A new block, with the ``rank`` of each row under max or min."""
+
+    block: BlockRef
+    ranks: Ref[Columns]
+
+
+def ranked(graph: Graph, keep: Keep, blocks: beam.PCollection, column: beam.PCollection) -> beam.PCollection:
+    """From BlockRefs and (block id, table of one column) to a RankedRef for each new block, and the old BlockRefs.
+
+    The ranks are numbers if every cell of the whole column is one, and otherwise text.
+    """
+    held = graph.step("HoldBlocks", blocks, _hold).main
+    read = graph.step("ReadRanks", column, partial(_read_ranks, keep), outputs=["totals"], parallel=True)
+    totals, reads = graph.total("Ranks", read["totals"]), ["unranked blocks", "ranks"]
+    return exchange(graph, "Rank", [held, read.main], partial(_rank, keep), totals, reads=reads).main
+
+
+def _hold(_context: ExecutionContext, ref: BlockRef) -> Iterator[Hold]:
+    yield Hold("unranked blocks", ref.first_row, ref)
+
+
+def _read_ranks(keep: Keep, context: ExecutionContext, keyed: tuple[int, pa.Table]) -> Iterator[Hold | Output]:
+    cells = RankColumn.of(keyed[1].column(0), str(keep.column))
+    yield Hold("ranks", keyed[0], context.store.put(Columns(text=cells.text, numbers=cells.numbers), once=True))
+    yield Output(
+        "totals", Counters.of(text=cells.numbers is None, filled=cells.filled, like_numbers=cells.like_numbers)
+    )
+
+
+def _rank(keep: Keep, context: ExecutionContext, inbox: Inbox, totals: Counters) -> Iterator[RankedRef | BlockRef]:
+    ref, sums = inbox.value("unranked blocks"), totals.sums
+    if inbox.key >= RIGHT:
+        yield ref
+        return
+    cells = context.store.get(inbox.value("ranks"))
+    check_counts("ranks", ref.size, len(cells))
+    if inbox.key == 0 and sums["text"] and 2 * sums["like_numbers"] > sums["filled"]:
+        LOG.warning(
+            f"not all values of {keep.column!r} are plain numbers such as 1234.5, so keep orders them as text, "
+            "where 9 is more than 10"
+        )
+    yield RankedRef(ref, context.store.put(Columns(rank=cells["text" if sums["text"] else "numbers"]), once=True))
 
 
 @dataclass(frozen=True, eq=False)
-class RankColumn(Parcel):
+class RankColumn:
     """A block's part of the column of max or min, as ranks of either sort. Blanks are null.
 
     Attributes:

@@ -10,17 +10,17 @@ is cut into runs, again and again, and each run meets the survivors before it on
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from beamjoin.core import parallel, seeds
+from beamjoin.core import seeds
 from beamjoin.core.points import Points
 from beamjoin.core.runs import run_starts
 from beamjoin.kernels import trees
 from beamjoin.lsh import bits, roles
 from beamjoin.metrics.base import Metric
-from beamjoin.tile.join import TileJoin
+from beamjoin.tile.join import Found, TileJoin
 from beamjoin.tile.tile_plan import choose_tile_plan
 
 #: Rows are crowded if they have more pairs than so many for each, and a few more.
@@ -35,36 +35,25 @@ _NO_PAIRS = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
 
 
 class _Crowded(Exception):
-    pass
+    """Some rows have too many near pairs to list them."""
 
 
-def removals(
-    metric: Metric,
-    points: Points,
-    components: np.ndarray,
-    old: np.ndarray,
-    seed: int,
-    threads: int,
-    only_against: bool = False,
-) -> Pairs:
-    """Each dropped point with the earliest survivor near it. The comparisons are exact.
+class GreedyPass:
+    """The greedy pass over some components. Its comparisons are exact.
 
-    The points are sorted by component, which are numbered from 0, and then in the order in which they get to stay.
-    ``old`` points come first in theirs, and always stay. With ``only_against``, no others drop any.
+    The points are sorted by component, which are numbered from 0, and then in the order in which they get to stay. All
+    arrays of points here ascend. ``check`` is called often, and may raise to stop the pass.
     """
-    walk, everyone = _Walk(metric, points, components, seed, threads), np.arange(len(points), dtype=np.int32)
-    undecided, front_size = walk.drop_for(everyone[old], everyone[~old]), _FEW
-    while len(undecided) and not only_against:
-        in_front = _positions(components[undecided])[0] < front_size
-        undecided = walk.drop_for(walk.settle(undecided[in_front]), undecided[~in_front])
-        front_size *= 4
-    return _stacked(walk.decided)
 
-
-class _Walk:
-    """All arrays of points ascend."""
-
-    def __init__(self, metric: Metric, points: Points, components: np.ndarray, seed: int, threads: int) -> None:
+    def __init__(
+        self,
+        metric: Metric,
+        points: Points,
+        components: np.ndarray,
+        seed: int,
+        threads: int,
+        check: Callable[[], None] = lambda: None,
+    ) -> None:
         sample = points.take(seeds.generator(seed, "walk").choice(len(points), min(len(points), 1024), replace=False))
         pairs = float(np.square(np.bincount(components).astype(float)).sum()) / 8
         family = metric.family(sample, seed)
@@ -74,7 +63,21 @@ class _Walk:
         self._run = int(math.sqrt(2 * _RUN_COST / self._tile_plan.check_cost)) + _RUNS
         self._dropped = np.zeros(len(points), np.uint8)
         self._is_crowded = False
+        self._check = check
         self.decided: list[Pairs] = [_NO_PAIRS]
+
+    def removals(self, old: np.ndarray, only_against: bool = False) -> Pairs:
+        """Each dropped point with the earliest survivor near it.
+
+        ``old`` points come first in their components, and always stay. With ``only_against``, no others drop any.
+        """
+        everyone = np.arange(len(old), dtype=np.int32)
+        undecided, front_size = self.drop_for(everyone[old], everyone[~old]), _FEW
+        while len(undecided) and not only_against:
+            in_front = _positions(self._components[undecided])[0] < front_size
+            undecided = self.drop_for(self.settle(undecided[in_front]), undecided[~in_front])
+            front_size *= 4
+        return _stacked(self.decided)
 
     def settle(self, rows: np.ndarray) -> np.ndarray:
         """The survivors among rows that no survivor before them is near."""
@@ -108,7 +111,7 @@ class _Walk:
         """Scores the first undecided row of each component against the rest of it, until none is left."""
         undecided = rows
         while len(undecided):
-            parallel.check_cancelled()
+            self._check()
             own = self._components[undecided]
             if own[0] == own[-1]:
                 earlier, later = np.full(len(own) - 1, undecided[0]), undecided[1:]
@@ -147,6 +150,7 @@ class _Walk:
             asked = (first_half | (own >= count)) & (stops > starts)
             entries = np.sort(bits.entries_of(starts[asked], sides[asked], own[asked]))
             for found in TileJoin(self._tile_plan, points, self._threads, linking=True).pairs(entries):
+                self._check()
                 first_half[found.right] = True
             starts, stops = np.where(first_half, starts, middles), np.where(first_half, middles, stops)
         asked = stops > starts
@@ -164,8 +168,15 @@ class _Walk:
         join = TileJoin(self._tile_plan, self._points.take(members), self._threads) if apart else self._join
         entries = np.sort(bits.entries_of(buckets, sides, np.arange(len(members)) if apart else members))
         most = _SPARE_PAIRS + _PAIRS_FOR_A_ROW * len(members) if crowds else math.inf
-        earlier, later, scores = _stacked(list(_at_most((chunk[:3] for chunk in join.pairs(entries)), most)))
+        earlier, later, scores = _stacked(list(self._at_most(join.pairs(entries), most)))
         return (members[earlier], members[later], scores) if apart else (earlier, later, scores)
+
+    def _at_most(self, chunks: Iterator[Found], most: float) -> Iterator[Pairs]:
+        for chunk in chunks:
+            self._check()
+            if (most := most - len(chunk.left)) < 0:
+                raise _Crowded
+            yield chunk[:3]
 
     def _drop(self, pairs: Pairs) -> None:
         earlier, later, scores = pairs
@@ -182,14 +193,6 @@ def _positions(components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = run_starts(components)
     sizes = np.diff(starts, append=len(components))
     return np.arange(len(components)) - np.repeat(starts, sizes), sizes
-
-
-def _at_most(chunks: Iterator[Pairs], most: float) -> Iterator[Pairs]:
-    for chunk in chunks:
-        most -= len(chunk[0])
-        if most < 0:
-            raise _Crowded
-        yield chunk
 
 
 def _stacked(chunks: list[Pairs]) -> Pairs:

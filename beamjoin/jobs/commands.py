@@ -3,143 +3,161 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import apache_beam as beam
+import numpy as np
 import pyarrow as pa
 
-from beamjoin.core.block import PairBlock
+from beamjoin.core.block import RIGHT, PairBlock
 from beamjoin.errors import InputError
-from beamjoin.groups.cluster import ClusterBlocks
-from beamjoin.groups.dedup import DeduplicateBlocks
-from beamjoin.groups.keep import Keep, every_row
+from beamjoin.exchange.blocks import BlockRef
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.graph import Graph
+from beamjoin.forks import cached_property
+from beamjoin.groups.cluster import cluster
+from beamjoin.groups.dedup import Dedup
+from beamjoin.groups.keep import Keep
 from beamjoin.jobs.outputs import Sink
-from beamjoin.matching.carry import Carried, CarryToRows
+from beamjoin.matching.carry import Carried, Carry
 from beamjoin.matching.options import Matching
-from beamjoin.matching.transform import MatchBlocks
+from beamjoin.matching.transform import match
 from beamjoin.metrics import Metric
-from beamjoin.phases.join import JoinBlocks, PlanBlocks
+from beamjoin.phases.join import Join, forecast
 from beamjoin.read.columns import listed
+from beamjoin.read.second_pass import Selection
 from beamjoin.read.source import Source
 from beamjoin.settings import Settings
-from beamjoin.transforms.read import ReadBlocks
+from beamjoin.transforms.fetch import fetch
+from beamjoin.transforms.read import Inputs
 from beamjoin.write.target import Target
 
-SIDES = ("left", "right")
 
+class CommandOutputs(NamedTuple):
+    """What the steps of a command give.
 
-@dataclass(frozen=True)
-class Inputs:
-    """A job's sources in its pipeline: the transform that reads them, and what that gave."""
+    Attributes:
+        result, removed: The elements for those sinks.
+        pairs: The PairBlocks that a report shows.
+        ids: BlockRefs or ClusterIds, if the ids are to be checked.
+    """
 
-    reading: ReadBlocks
-    read: dict[str, Any]
-    count: int
-
-    @property
-    def blocks(self) -> Any:
-        return (self.read["left"], self.read["right"]) if self.count == 2 else self.read["left"]
-
-    def fetch(self, side: int, columns: Sequence[str]) -> beam.PTransform:
-        return self.reading.fetch(self.read, side, columns)
+    result: beam.PCollection | None = None
+    pairs: Sequence[beam.PCollection] = ()
+    ids: beam.PCollection | None = None
+    removed: beam.PCollection | None = None
 
 
 @dataclass(frozen=True)
 class Command(ABC):
+    """A command with its inputs and all of its options.
+
+    Attributes:
+        gives_own_rows: Whether the result is the first input's own rows, which are written unchanged.
+    """
+
     sources: Sequence[Source]
     metric: Metric
-    matching: Matching
-    keep: str
-    only_against: bool
+    settings: Settings
+    matching: Matching = field(default_factory=Matching)
+    keep: Keep = field(default_factory=Keep)
 
-    #: Whether the result is the first input's own rows, which are written unchanged.
+    name: ClassVar[str]
     gives_own_rows: ClassVar[bool] = False
 
     @property
-    @abstractmethod
     def counted_as(self) -> str | None:
         """The key of the stats that holds the number of the result's rows, if one does."""
+        return "rows"
 
     @abstractmethod
     def schema(self) -> pa.Schema:
         """Of the result."""
 
     @abstractmethod
-    def apply(self, inputs: Inputs, settings: Settings, sink: Sink | None, shows_pairs: bool) -> dict[str, Any]:
-        """Gives "stats", and "result" for a sink. ``shows_pairs`` asks for "pairs" too."""
+    def add_to(self, graph: Graph, inputs: Inputs, sink: Sink | None, shows_pairs: bool) -> CommandOutputs:
+        """Add its steps. Without a sink and without ``shows_pairs``, only the stats are needed."""
 
-    def with_ids(self, inputs: Inputs, found: dict[str, Any]) -> list[beam.PCollection]:
-        """For each input whose ids are its own, and so may repeat: its Blocks, or their Ids."""
-        return [inputs.read[name] for name, source in zip(SIDES, self.sources, strict=False) if source.id_column]
+    def removed_schema(self) -> pa.Schema:
+        new, old = self.sources[0].id_type, self.sources[-1].id_type
+        return pa.schema(
+            {"id": new, "kept_id": new if new == old else pa.string(), self.metric.score_name: pa.float64()}
+        )
+
+    @cached_property
+    def _carried(self) -> Carried | None:
+        return Carried.of(self.matching.carry, self.sources, in_pairs=self.name == "join")
+
+    def _with_carried(self, schema: pa.Schema) -> pa.Schema:
+        return schema if self._carried is None else self._carried.added_to(schema)
+
+    def _carry(self, inputs: Inputs) -> Carry | None:
+        return None if self._carried is None else Carry(self._carried, partial(fetch, inputs))
 
 
 class PlanCommand(Command):
-    counted_as = "rows"
+    """The command that forecasts a join."""
+
+    name = "plan"
 
     def schema(self) -> pa.Schema:
         return pa.schema([])
 
-    def apply(self, inputs: Inputs, settings: Settings, sink: Sink | None, shows_pairs: bool) -> dict[str, Any]:
-        return inputs.blocks | "Plan" >> PlanBlocks(self.metric, settings)
-
-    def with_ids(self, inputs: Inputs, found: dict[str, Any]) -> list[beam.PCollection]:
-        return []
+    def add_to(self, graph: Graph, inputs: Inputs, sink: Sink | None, shows_pairs: bool) -> CommandOutputs:
+        forecast(graph, self.metric, inputs.blocks, self.settings)
+        return CommandOutputs()
 
 
 class JoinCommand(Command):
+    """The command that lists the near pairs, or those that the matching options choose."""
+
+    name = "join"
+
     @property
     def counted_as(self) -> str:
         return "result_rows" if self.matching.is_on else "pairs"
 
-    @cached_property
-    def carried(self) -> Carried | None:
-        return Carried.of(self.matching.carry, self.sources, in_pairs=True)
-
     def schema(self) -> pa.Schema:
         left, right = self.sources[0].id_type, self.sources[-1].id_type
-        schema = pa.schema({"left_id": left, "right_id": right, self.metric.score_name: pa.float64()})
-        return schema if self.carried is None else self.carried.added_to(schema)
+        return self._with_carried(pa.schema({"left_id": left, "right_id": right, self.metric.score_name: pa.float64()}))
 
-    def apply(self, inputs: Inputs, settings: Settings, sink: Sink | None, shows_pairs: bool) -> dict[str, Any]:
+    def add_to(self, graph: Graph, inputs: Inputs, sink: Sink | None, shows_pairs: bool) -> CommandOutputs:
+        join, blocks, id_types = Join(self.settings), inputs.blocks, [source.id_type for source in self.sources]
         if self.matching.is_on:
-            id_types = [source.id_type for source in self.sources]
-            matching = MatchBlocks(self.metric, settings, self.matching, id_types, self.carried, inputs.fetch)
-            found = inputs.blocks | "Join" >> matching
-            return found | {"result": found["tables"]}
-        found = inputs.blocks | "Join" >> JoinBlocks(self.metric, settings, count_only=not sink and not shows_pairs)
+            matched = match(graph, join, self.metric, blocks, self.matching, id_types, self._carry(inputs))
+            return CommandOutputs(matched.tables, [matched.pairs], blocks.refs)
+        result = pairs = join.pairs(
+            graph, self.metric, blocks, "count" if sink is None and not shows_pairs else "pairs"
+        ).blocks
         if isinstance(sink, Target):
-            return found | {"result": found["pairs"] | "PairTables" >> beam.Map(_pair_table, self.metric.score_name)}
-        return found | {"result": found["pairs"]}
+            result = graph.step("Tables", pairs, partial(_pair_table, self.metric.score_name), counts=False).main
+        return CommandOutputs(result, [pairs], blocks.refs)
 
 
 class ClusterCommand(Command):
-    counted_as = "rows"
+    """The command that gives each row its cluster."""
 
-    @cached_property
-    def carried(self) -> Carried | None:
-        return Carried.of(self.matching.carry, self.sources, in_pairs=False)
+    name = "cluster"
 
     def schema(self) -> pa.Schema:
-        schema = pa.schema(dict.fromkeys(("id", "cluster"), self.sources[0].id_type))
-        return schema if self.carried is None else self.carried.added_to(schema)
+        return self._with_carried(pa.schema(dict.fromkeys(("id", "cluster"), self.sources[0].id_type)))
 
-    def apply(self, inputs: Inputs, settings: Settings, sink: Sink | None, shows_pairs: bool) -> dict[str, Any]:
-        found = inputs.blocks | "Cluster" >> ClusterBlocks(self.metric, settings)
-        if self.carried is None:
-            return found | {"result": found["clusters"]}
-        return found | {"result": found["clusters"] | "Carry" >> CarryToRows(self.carried, inputs.fetch)}
-
-    def with_ids(self, inputs: Inputs, found: dict[str, Any]) -> list[beam.PCollection]:
-        return [found["ids"]] if self.sources[0].id_column else []
+    def add_to(self, graph: Graph, inputs: Inputs, sink: Sink | None, shows_pairs: bool) -> CommandOutputs:
+        found, carry = (
+            cluster(graph, Join(self.settings), self.metric, inputs.blocks, self.settings),
+            self._carry(inputs),
+        )
+        tables = found.tables if carry is None else carry.to_rows(graph.scope("Carry"), found.tables)
+        return CommandOutputs(tables, found.pairs, found.ids)
 
 
 class DedupCommand(Command):
-    """Also gives "verdicts", which list the removed rows."""
+    """The command that drops near-duplicates, and reads the rows that stay again."""
 
-    gives_own_rows = True
+    name, gives_own_rows = "dedup", True
 
     @property
     def counted_as(self) -> str | None:
@@ -149,34 +167,30 @@ class DedupCommand(Command):
     def schema(self) -> pa.Schema:
         return self.sources[0].schema
 
-    def apply(self, inputs: Inputs, settings: Settings, sink: Sink | None, shows_pairs: bool) -> dict[str, Any]:
-        given = {name: inputs.read[side] for name, side in zip(("new", "old"), SIDES[: inputs.count], strict=False)}
-        if column := self._ordering_column():
-            every = given["new"] | "EveryRow" >> beam.Map(every_row)
-            given["column"] = every | "KeepColumn" >> inputs.fetch(0, [column])
-        found = given | "Dedup" >> DeduplicateBlocks(self.metric, settings, self.keep, self.only_against)
+    def add_to(self, graph: Graph, inputs: Inputs, sink: Sink | None, shows_pairs: bool) -> CommandOutputs:
+        keep, source, column = self.keep, self.sources[0], None
+        if keep.only_against and len(self.sources) == 1:
+            raise InputError("--only-against drops the rows that are near a row of OLD, so it needs --against OLD")
+        if keep.column is not None:
+            if len(source.schema_of([keep.column])) != 1:
+                names = listed(source.schema_of().names)
+                raise InputError(f"--keep {keep.rule}:{keep.column} must name one column; there are {names}")
+            every_row = graph.step("SelectAll", inputs.blocks.refs, _every_new_row, counts=False).main
+            column = fetch(inputs, graph.scope("KeepColumn"), every_row, 0, [keep.column])
+        found = Dedup(self.metric, self.settings, keep).add_to(graph, Join(self.settings), inputs.blocks, column)
         verbatim = isinstance(sink, Target) and sink.encoding.verbatim
         by_file = isinstance(sink, Target) and sink.mirror is not None
-        return found | {"result": inputs.reading.kept_rows(inputs.read, found["verdicts"], verbatim, by_file)}
-
-    def _ordering_column(self) -> str | None:
-        column, source = Keep.of(self.keep).column, self.sources[0]
-        if self.only_against and len(self.sources) == 1:
-            raise InputError("--only-against drops the rows that are near a row of OLD, so it needs --against OLD")
-        if self.only_against and self.keep != "first":
-            raise InputError("with --only-against rows do not drop each other, so --keep would decide nothing")
-        if column is not None and len(source.schema_of([column])) != 1:
-            raise InputError(f"--keep {self.keep} must name one column; there are {listed(source.schema_of().names)}")
-        return column
+        kept = fetch(inputs, graph.scope("KeptRows"), found.kept, 0, None, "lines" if verbatim else "rows", by_file)
+        return CommandOutputs(kept, [found.pairs], inputs.blocks.refs, found.removed)
 
 
-COMMANDS: dict[str, type[Command]] = {
-    "plan": PlanCommand,
-    "join": JoinCommand,
-    "cluster": ClusterCommand,
-    "dedup": DedupCommand,
-}
+COMMANDS = {each.name: each for each in (PlanCommand, JoinCommand, ClusterCommand, DedupCommand)}
 
 
-def _pair_table(pairs: PairBlock, score_name: str) -> tuple[Any, Any]:
-    return None, pairs.table(score_name)
+def _pair_table(score_name: str, _context: ExecutionContext, pairs: PairBlock) -> Iterator[tuple[None, pa.Table]]:
+    yield None, pairs.table(score_name)
+
+
+def _every_new_row(context: ExecutionContext, ref: BlockRef) -> Iterator[Selection]:
+    if ref.first_row < RIGHT:
+        yield Selection.put(context.store, ref.first_row, np.ones(ref.size, bool))

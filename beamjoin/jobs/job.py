@@ -1,89 +1,91 @@
-"""A command with its inputs and outputs, as the steps of one pipeline."""
+"""A command with its outputs, as the steps of one pipeline."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
 import pyarrow as pa
-from apache_beam.pvalue import AsIter, AsSingleton
 
 from beamjoin.errors import InputError
-from beamjoin.groups.ids import checked_ids
-from beamjoin.jobs.commands import COMMANDS, Command, Inputs
+from beamjoin.exchange.context import ExecutionContext, in_process
+from beamjoin.exchange.counters import Counters, Stats
+from beamjoin.exchange.graph import Graph
+from beamjoin.exchange.local import LocalRef
+from beamjoin.groups.ids import check_ids
+from beamjoin.jobs.commands import Command
 from beamjoin.jobs.outputs import Destination, Outputs, Sink
-from beamjoin.matching.options import Matching
-from beamjoin.metrics import Metric
 from beamjoin.read.description import described
-from beamjoin.read.source import BAD_ROWS_SCHEMA, Source
-from beamjoin.runtime import site, workers
-from beamjoin.runtime.handover import Handover
-from beamjoin.settings import Settings
+from beamjoin.read.source import BAD_ROWS_SCHEMA
 from beamjoin.storage import locations
-from beamjoin.transforms.read import ReadBlocks, add_all_row_counts
-from beamjoin.transforms.write import WriteTables, WriteText
+from beamjoin.transforms import read, write
 from beamjoin.write.target import Target, discard
 
 
 @dataclass
 class Job:
-    """A command (join, cluster, dedup or plan) with everything that it needs. It can be added to one pipeline."""
+    """A command with its outputs. It can be added to one pipeline.
 
-    command: str
-    sources: Sequence[Source]
-    metric: Metric
-    settings: Settings
+    Attributes:
+        announce: Is told what will be compared, once nothing about the job has been refused.
+    """
+
+    command: Command
     outputs: Outputs
-    keep: str = "first"
-    matching: Matching = field(default_factory=Matching)
-    only_against: bool = False
-    #: Is told what will be compared, once nothing about the job has been refused.
     announce: Callable[[str], None] | None = None
     _targets: list[Target] = field(default_factory=list)
 
-    def add_to(self, pipeline: beam.Pipeline) -> beam.PCollection:
-        """Add every step to the pipeline. Returns the stats, a singleton."""
-        outputs, here = self.outputs, site.in_process(pipeline)
-        self.settings = workers.resolve(self.settings, pipeline)
-        if not here and (streams := [path for path in outputs.paths() if locations.is_stream(locations.resolve(path))]):
+    def add_to(self, graph: Graph) -> beam.PCollection:
+        """Add every step to the graph, and finish it. Returns the PCollection whose one element is the stats."""
+        command, outputs, threads = self.command, self.outputs, graph.context.threads
+        streams = [path for path in outputs.paths() if locations.is_stream(locations.resolve(path))]
+        if streams and not in_process(graph.pipeline):
             name = "standard output" if streams[0] == "-" else streams[0]
             raise InputError(f"workers in other processes cannot write to {name}; name a file that they can reach")
-        result = self._open(outputs.result, self.result_schema(), self._command.gives_own_rows)
-        removed = self._open(outputs.removed, self.removed_schema())
-        bad_rows = self._open(outputs.bad_rows, BAD_ROWS_SCHEMA)
+        result = self._open(outputs.result, command.schema(), threads, command.gives_own_rows)
+        removed = self._open(outputs.removed, command.removed_schema(), threads)
+        bad_rows = self._open(outputs.bad_rows, BAD_ROWS_SCHEMA, threads)
 
-        reading = ReadBlocks(self.sources, self.metric, self.settings.threads or 1, here)
-        read = pipeline | "Read" >> reading
-        inputs = Inputs(reading, read, len(self.sources))
-        found = self._command.apply(inputs, self.settings, result, shows_pairs=outputs.report is not None)
-        stats = self._checked_stats(inputs, found)
+        inputs = read.read(reading := graph.scope("Read"), command.sources, command.metric)
+        found = command.add_to(graph.scope(command.name.title()), inputs, result, outputs.report is not None)
+        sides = [side for side, source in enumerate(command.sources) if source.id_column]
+        if sides and found.ids is not None:
+            check_ids(graph.scope("CheckIds"), found.ids, sides)
+        description = described([source.layout for source in command.sources], command.metric)
+        reading.report(partial(_with_inputs, description))
 
-        last = None
-        if bad_rows:
-            last = _deliver("BadRows", read["bad"], bad_rows, stats, "bad_rows")
-        if removed:
-            last = _deliver(
-                "Removed", found["verdicts"] | "ListRemoved" >> beam.Map(_removed), removed, stats, "removed"
-            )
-        if result:
-            last = _deliver("Result", found["result"], result, stats, self._command.counted_as)
+        commits = []
+        for name, sink, elements, expected in (
+            ("BadRows", bad_rows, inputs.bad, "bad_rows"),
+            ("Removed", removed, found.removed, "removed"),
+            ("Result", result, found.result, command.counted_as),
+        ):
+            if isinstance(sink, LocalRef):
+                graph.step(f"Collect{name}", elements, partial(collect, sink), counts=False)
+            elif sink is not None:
+                parts = write.staged(writing := graph.scope(f"Write{name}"), sink, elements)
+                commits.append(partial(write.committed, writing, sink, parts, expected=expected))
         if outputs.report:
-            from beamjoin.transforms.report import WriteReport
+            from beamjoin.transforms.report import sampled
 
-            kinds = [source.kind for source in self.sources]
-            values, are_chosen = partial(reading.values, read), bool(self.matching.top or self.matching.one_to_one)
-            report = WriteReport(outputs.report, self.command, self.metric, kinds, values, are_chosen)
-            {"pairs": found["pairs"], "stats": stats} | "WriteReport" >> report
+            are_chosen = bool(command.matching.top or command.matching.one_to_one)
+            render = sampled(graph.scope("Report"), command.name, command.metric, inputs, found.pairs, are_chosen)
+
+        stats = graph.finish()
+        # The stats are written after the result, so that a script may take them as the sign of success.
+        for commit in commits:
+            stats = commit(stats)
+        if outputs.report:
+            write.write_text(graph, "WriteReport", outputs.report, render(stats))
         if outputs.stats:
-            # The stats follow the result, so that a script may take them as the sign of success.
-            waits = [] if last is None else [AsSingleton(last)]
-            stats | "FormatStats" >> beam.Map(_as_json, *waits) | "WriteStats" >> WriteText(outputs.stats)
+            text = graph.step("FormatStats", stats, _as_json, counts=False).main
+            write.write_text(graph, "WriteStats", outputs.stats, text)
         if self.announce is not None:
-            self.announce(self._description()["compared"])
+            self.announce(description["compared"])
         return stats
 
     def discard(self) -> None:
@@ -91,70 +93,26 @@ class Job:
         for target in self._targets:
             discard(target)
 
-    def result_schema(self) -> pa.Schema:
-        return self._command.schema()
-
-    def removed_schema(self) -> pa.Schema:
-        new, old = self.sources[0].id_type, self.sources[-1].id_type
-        kept_type = new if new == old else pa.string()
-        return pa.schema({"id": new, "kept_id": kept_type, self.metric.score_name: pa.float64()})
-
-    @cached_property
-    def _command(self) -> Command:
-        return COMMANDS[self.command](self.sources, self.metric, self.matching, self.keep, self.only_against)
-
-    def _description(self) -> dict[str, Any]:
-        """The stats that say what is compared."""
-        return described([source.layout for source in self.sources], self.metric)
-
-    def _checked_stats(self, inputs: Inputs, found: dict[str, Any]) -> beam.PCollection:
-        tallies, waits = AsIter(inputs.read["tallies"]), []
-        if sides := self._command.with_ids(inputs, found):
-            # Flink walks every path through the graph, so this is a branch of its own that meets the stats once.
-            rows = found["stats"].pipeline | beam.Impulse() | "CountRows" >> beam.Map(_rows_read, tallies)
-            waits.append(AsSingleton(checked_ids(rows, sides, self.settings.threads)))
-        return found["stats"] | "CheckRows" >> beam.Map(_completed, self._description(), tallies, *waits)
-
-    def _open(self, destination: Destination | None, schema: pa.Schema, own_rows: bool = False) -> Sink | None:
+    def _open(self, to: Destination | None, schema: pa.Schema, threads: int, own_rows: bool = False) -> Sink | None:
         """``own_rows`` are the input's, and are written unchanged."""
-        if not isinstance(destination, str):
-            return destination
+        if not isinstance(to, str):
+            return to
         if own_rows:
-            target = Target.for_rows_of(self.sources, destination, self.settings.threads, self.outputs.keep_layout)
+            self._targets.append(Target.for_rows_of(self.command.sources, to, threads, self.outputs.keep_layout))
         else:
-            target = Target(destination, schema, self.outputs.guard_formulas, threads=self.settings.threads)
-        self._targets.append(target)
-        return target
+            self._targets.append(Target(to, schema, self.outputs.guard_formulas, threads=threads))
+        return self._targets[-1]
 
 
-def _deliver(
-    name: str, elements: beam.PCollection, sink: Sink, stats: beam.PCollection, expected: str | None
-) -> beam.PCollection | None:
-    """Returns the singleton that marks the end of the writing, if there is any."""
-    if isinstance(sink, Handover):
-        elements | f"Collect{name}" >> beam.Map(_collect, sink)
-        return None
-    return elements | f"Write{name}" >> WriteTables(sink, ready=stats, expected=expected)
+def collect(into: LocalRef[list[Any]], _context: ExecutionContext, element: Any) -> tuple[()]:
+    """The step that appends its elements to a list in this process."""
+    into.get().append(element)
+    return ()
 
 
-def _rows_read(_impulse: bytes, tallies: Any) -> dict[str, Any]:
-    return {"rows": sum(tally.good for _, tally in tallies)}
+def _with_inputs(description: Stats, stats: Stats, counters: Counters) -> Stats:
+    return read.with_rows(stats, counters) | description
 
 
-def _completed(
-    stats: dict[str, Any], description: dict[str, Any], tallies: Any, _checked: Any = None
-) -> dict[str, Any]:
-    return add_all_row_counts(stats, tallies) | description
-
-
-def _collect(element: Any, into: Handover) -> None:
-    into.value.append(element)
-
-
-def _removed(element: tuple[int, Any]) -> tuple[int, Any]:
-    first_row, verdict = element
-    return first_row, verdict.removed
-
-
-def _as_json(stats: Any, _written: Any = None) -> str:
-    return json.dumps(stats, indent=2) + "\n"
+def _as_json(_context: ExecutionContext, stats: Stats) -> Iterator[str]:
+    yield json.dumps(stats, indent=2) + "\n"

@@ -9,13 +9,13 @@ from typing import Any
 import pyarrow as pa
 
 from beamjoin.errors import InputError
-from beamjoin.runtime.handover import Handover
+from beamjoin.exchange.local import LocalRef
 from beamjoin.write.target import Target, check_distinct, check_target
 
 #: A path, ``-`` for standard output, or a list in this process that collects the elements.
-Destination = str | Handover[list[Any]]
+Destination = str | LocalRef[list[Any]]
 #: A destination once it has been opened.
-Sink = Target | Handover[list[Any]]
+Sink = Target | LocalRef[list[Any]]
 
 
 @dataclass(frozen=True)

@@ -26,12 +26,12 @@ def bucket_ids(hashes: np.ndarray, blocking_keys: np.ndarray | None = None) -> n
     return np.arange(hashes.shape[1], dtype=np.uint64) << _HASH_BITS | hashes
 
 
-def column_of_bucket(names: np.ndarray) -> np.ndarray:
-    return (names >> _HASH_BITS).astype(np.int32)
+def column_of_bucket(buckets: np.ndarray) -> np.ndarray:
+    return (buckets >> _HASH_BITS).astype(np.int32)
 
 
-def keys_of(names: np.ndarray, roles: np.ndarray) -> np.ndarray:
-    return names << _ROLE_BITS | roles.astype(np.uint8)
+def keys_of(buckets: np.ndarray, roles: np.ndarray) -> np.ndarray:
+    return buckets << _ROLE_BITS | roles.astype(np.uint8)
 
 
 def bucket_of_key(keys: np.ndarray) -> np.ndarray:

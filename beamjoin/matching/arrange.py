@@ -1,175 +1,146 @@
-"""Brings each left row's pairs together."""
+"""Brings each left row's pairs together, and puts them in order."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from apache_beam.pvalue import AsList, AsSingleton, TaggedOutput
 
-from beamjoin.core import mail, progress
-from beamjoin.core.block import Block, PairBlock
+from beamjoin.core.block import RIGHT, PairBlock
 from beamjoin.core.columns import Columns
-from beamjoin.core.mail import Mail
-from beamjoin.core.tally import Tally, check_counts
+from beamjoin.exchange.blocks import BlockIndex, BlockRef, Blocks
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters, Least, Stats, check_counts
+from beamjoin.exchange.graph import Broadcast, Graph
+from beamjoin.exchange.messages import Inbox, Send
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.exchange.step import Output
+from beamjoin.exchange.store import Ref
 from beamjoin.matching import matches
 from beamjoin.matching.matches import Matches
-from beamjoin.matching.ranges import Ranges, Survey
+from beamjoin.matching.ranges import RANGE_BYTES, LeftRowSample, range_of, range_starts
 from beamjoin.metrics import Metric
+from beamjoin.phases.join import Pairs
 from beamjoin.phases.join_buckets import audit
-from beamjoin.runtime import steps
-from beamjoin.runtime.common import checked, combined, summed
+from beamjoin.settings import MOST_AUDITED
+
+_PAIRS, _TRUE, _ROWS, _PARTNERS = "pairs", "audited pairs", "left rows", "partners"
+
+
+class Arranged(NamedTuple):
+    """The outputs of arranging: (range, Matches), and the same pairs as PairBlocks."""
+
+    matches: beam.PCollection
+    pairs: beam.PCollection
 
 
 @dataclass(frozen=True)
-class Arrangement:
-    """Attributes:
-    top: How many pairs of each left row to keep, if not all.
-    keep_unmatched: Whether to list the left rows that are in no pair.
-    right_counts: Whether a row that is only ever on the right of a pair is a left row too, and so is matched.
-    id_types: Of each input, in case it has no rows to show it.
-    carried_bytes: As for ``Ranges.of``.
+class Arrange:
+    """The steps that lay pairs out by left row.
+
+    Attributes:
+        id_types: Of each input, in case it has no rows to show it.
+        top: How many pairs of each left row to keep, if not all.
+        keep_unmatched: Whether to list the left rows that are in no pair.
+        is_one_to_one: Whether each row is in at most one pair, so that the ranges need no sample.
+        carried_bytes: As for ``range_starts``.
     """
 
+    metric: Metric
+    id_types: Sequence[pa.DataType]
     top: int | None = None
     keep_unmatched: bool = False
-    right_counts: bool = False
-    id_types: Sequence[pa.DataType] = ()
+    is_one_to_one: bool = False
     carried_bytes: Sequence[int] = ()
 
+    def add_to(self, graph: Graph, pairs: Pairs, blocks: Blocks, index: Broadcast) -> Arranged:
+        # Under ``top`` every row of a self-join is a left row.
+        mirrors = self.top is not None and blocks.inputs == 1 and not pairs.both_ways
+        stored = graph.step("StorePairs", pairs.blocks, partial(self._store, mirrors), outputs=["sample"])
+        sampled = () if self.is_one_to_one else (graph.total("Sample", stored["sample"]),)
+        starts = Broadcast.of(partial(self._range_starts, graph.context.scaled(RANGE_BYTES)), index, *sampled)
 
-class Arrange(beam.PTransform):
-    """From {"pairs", "stats", "left"}, and perhaps "right" and "audited", to {"pairs", "stats", "matches", "ranges"}.
+        streams = [graph.step("SendPairs", stored.main, self._send_pairs, starts, parallel=True).main]
+        if pairs.audited is not None:
+            streams.append(graph.step("SendAudited", pairs.audited, _send_audited, starts).main)
+        if self.keep_unmatched:
+            left = graph.step("LeftBlocks", blocks.refs, _left_blocks, counts=False).main
+            streams.append(graph.step("SendRows", left, _send_rows, starts).main)
+        reads = [_PAIRS, _TRUE, _ROWS, _PARTNERS]
+        arranged = exchange(graph, "Arrange", streams, self._arrange, index, reads=reads, outputs=["chosen"])
+        graph.report(partial(self._with_matches, pairs.audited is not None))
+        return Arranged(arranged.main, arranged["chosen"])
 
-    "left" and "right" are the inputs' Blocks, and "audited" has PairBlocks among which are the audited rows' true best
-    pairs. "matches" are (range, Matches), and "pairs" are the same as PairBlocks. "ranges" is a singleton.
-    """
+    def _store(self, mirrors: bool, context: ExecutionContext, pairs: PairBlock) -> Iterator[Any]:
+        yield Counters.of(offered=len(pairs))
+        for own in [pairs, pairs.mirrored()][: 1 + mirrors] if len(pairs) else ():
+            yield context.store.put(own, once=True)
+            yield Output("sample", Counters(summaries={"left rows": LeftRowSample.of(own)}))
 
-    def __init__(self, metric: Metric, arrangement: Arrangement, threads: int | None) -> None:
-        super().__init__()
-        self._metric, self._arrangement, self._threads = metric, arrangement, threads
+    def _range_starts(self, range_bytes: int, index: BlockIndex, sampled: Counters | None = None) -> np.ndarray:
+        sample = None if sampled is None else sampled.summaries.get("left rows")
+        return range_starts(index, sample, self.carried_bytes, range_bytes)
 
-    @beam.typehints.no_annotations
-    def expand(self, given: Any) -> Any:
-        arrangement, threads = self._arrangement, self._threads
-        surveys = [given["pairs"] | "SurveyPairs" >> beam.Map(Survey.of_pairs).with_output_types(Any)]
-        for side, name in enumerate(("left", "right")):
-            if name in given:
-                surveys.append(given[name] | f"Survey{side}" >> beam.Map(Survey.of_block, side).with_output_types(Any))
-        if "audited" in given:
-            surveys.append(given["audited"] | "SurveyAudited" >> beam.Map(Survey.of_audited).with_output_types(Any))
-        survey = combined(surveys | "Surveys" >> beam.Flatten(), "MergeSurveys", _MergeSurveys())
-        cutting = beam.Map(_ranges, arrangement, survey).with_output_types(Any)
-        ranges = given["pairs"].pipeline | beam.Impulse() | "CutRanges" >> cutting
+    def _send_pairs(self, context: ExecutionContext, ref: Ref[PairBlock], starts: np.ndarray) -> Iterator[Send]:
+        pairs = context.store.get(ref)
+        yield Send(_PAIRS, matches.columns_of(pairs), range_of(starts, pairs.left_rows))
+        # In a self-join that lists each pair once, a row that is only on the right is matched too.
+        if self.keep_unmatched and len(self.id_types) == 1 and self.top is None:
+            rows = np.unique(pairs.right_rows)
+            yield Send(_PARTNERS, Columns(rows=rows), range_of(starts, rows))
 
-        senders: dict[str, Any] = {"pairs": (given["pairs"], _pairs_by_range)}
-        if "audited" in given:
-            senders["audited"] = given["audited"], _true_pairs_by_range
-        if arrangement.keep_unmatched:
-            senders["rows"] = given["left"], _rows_by_range
-            if arrangement.right_counts:
-                senders["partners"] = given["pairs"], _partners_by_range
-        lots = {
-            name: elements | f"Send{name.capitalize()}" >> steps.Send(function, AsSingleton(ranges))
-            for name, (elements, function) in senders.items()
-        }
-        arranging = steps.FlatMap(_arrange, self._metric, arrangement, AsSingleton(ranges), threads=threads)
-        grouped = lots | "ByRange" >> beam.CoGroupByKey()
-        arranged = grouped | "Arrange" >> arranging.with_outputs("pairs", "tally", "audit", main="matches")
+    def _arrange(self, context: ExecutionContext, inbox: Inbox, index: BlockIndex) -> Iterator[Any]:
+        context.status.advance("putting the matches in order")
+        id_types = [index.id_types.get(side, id_type) for side, id_type in enumerate(self.id_types)]
+        chosen = matches.best_first(inbox.rows(_PAIRS) or matches.no_pairs(id_types), self.metric, self.top)
+        if (true := inbox.rows(_TRUE)) is not None:
+            counts = matches.audited_counts(chosen, matches.best_first(true, self.metric, self.top))
+            yield Counters(summaries={"audit": Least(MOST_AUDITED, list(map(tuple, counts.tolist())))})
+        paired, alone = chosen["left_rows"], inbox.rows(_ROWS)
+        if (partners := inbox.rows(_PARTNERS)) is not None:
+            paired = np.concatenate([paired, partners["rows"]])
+        if alone is not None:
+            alone = alone.take(np.flatnonzero(~np.isin(alone["rows"], paired)))
 
-        sides = [AsSingleton(ranges), summed(arranged.tally, "Sum")]
-        sides += [AsList(arranged.audit)] if "audited" in given else []
-        stats = checked(given["stats"], _checked, arrangement, *sides)
-        return {"pairs": arranged.pairs, "stats": stats, "matches": arranged.matches, "ranges": ranges}
+        pairs = matches.pairs_of(chosen)
+        if pairs:
+            yield Output("chosen", pairs)
+        if pairs or alone:
+            yield inbox.key, Matches.of(pairs, self.metric.score_name, alone)
+        yield Counters.of(pairs=len(pairs), unmatched=len(alone or ()))
 
-
-class _MergeSurveys(beam.CombineFn):
-    def create_accumulator(self) -> Any:
-        return []
-
-    def add_input(self, held: Any, survey: Any) -> Any:
-        held.append(survey)
-        return held if len(held) < 64 else self.compact(held)
-
-    def merge_accumulators(self, accumulators: Iterable[Any]) -> Any:
-        return self.compact([survey for held in accumulators for survey in held])
-
-    def compact(self, held: Any) -> Any:
-        return [Survey.merge(held)]
-
-    def extract_output(self, held: Any) -> Any:
-        return Survey.merge(held)
-
-
-def _ranges(_impulse: bytes, arrangement: Arrangement, surveys: Any) -> Ranges:
-    return Ranges.of(Survey.merge(surveys), arrangement.carried_bytes)
-
-
-def _mail_of(rows: Columns, left_rows: np.ndarray, pairs: PairBlock, ranges: Ranges) -> Iterator[Mail]:
-    if len(pairs):
-        yield Mail(rows, ranges.range_of(left_rows), matches.sender_of(pairs), ranges.senders, len(ranges.firsts))
+    def _with_matches(self, is_audited: bool, earlier: Stats, counters: Counters) -> Stats:
+        sums = counters.sums
+        stats = with_chosen(earlier, sums["offered"], sums["pairs"])
+        stats["result_rows"] = sums["pairs"] + sums["unmatched"]
+        if self.keep_unmatched:
+            stats["unmatched_rows"] = sums["unmatched"]
+        if is_audited:
+            found, true = np.array(counters.least("audit"), np.int64).reshape(-1, 2).T
+            stats |= audit.summary(found, true) | {"audit_rows": earlier["audit_rows"]}
+        return stats
 
 
-def _pairs_by_range(pairs: PairBlock, ranges: Ranges) -> Iterator[Mail]:
-    return _mail_of(matches.columns_of(pairs), pairs.left_rows, pairs, ranges)
+def with_chosen(earlier: Stats, offered: int, chosen: int) -> Stats:
+    """The stats after some steps chose among pairs, which must be as many as the earlier stats say, if they do."""
+    check_counts("pairs", earlier.get("pairs", offered), offered)
+    return earlier | {"pairs": chosen, "pairs_from_tiles": earlier.get("pairs_from_tiles", offered)}
 
 
-def _true_pairs_by_range(pairs: PairBlock, ranges: Ranges) -> Iterator[Mail]:
-    return _mail_of(matches.columns_of(pairs).changed(left_ids=None, right_ids=None), pairs.left_rows, pairs, ranges)
+def _send_audited(_context: ExecutionContext, pairs: PairBlock, starts: np.ndarray) -> Iterator[Send]:
+    columns = matches.columns_of(pairs).changed(left_ids=None, right_ids=None)
+    yield Send(_TRUE, columns, range_of(starts, pairs.left_rows))
 
 
-def _partners_by_range(pairs: PairBlock, ranges: Ranges) -> Iterator[Mail]:
-    rows, counts = np.unique(pairs.right_rows, return_counts=True)
-    return _mail_of(Columns(rows=rows, counts=counts), rows, pairs, ranges)
+def _left_blocks(_context: ExecutionContext, ref: BlockRef) -> list[BlockRef]:
+    return [ref.without_points()] if ref.first_row < RIGHT else []
 
 
-def _rows_by_range(block: Block, ranges: Ranges) -> Iterator[Mail]:
-    # A range hears from one block alone, so relays would save nothing.
-    yield Mail(Columns(rows=block.rows, ids=block.ids), ranges.range_of(block.rows), block.first_row, 1, 1)
-
-
-def _arrange(group: Any, metric: Metric, arrangement: Arrangement, ranges: Ranges) -> Iterator[Any]:
-    progress.report("putting the matches in order")
-    got = {name: mail.opened(lots) for name, lots in group[1].items() if lots}
-    tally = Tally.of(**{f"received {name}": len(rows) for name, rows in got.items()})
-    id_types = [ranges.id_types.get(side, id_type) for side, id_type in enumerate(arrangement.id_types)]
-    chosen = matches.best_first(got.get("pairs") or matches.no_pairs(id_types), metric, arrangement.top)
-    if "audited" in got:
-        true = matches.best_first(got["audited"], metric, arrangement.top)
-        yield TaggedOutput("audit", matches.audited_counts(chosen, true))
-    paired, alone = chosen["left_rows"], None
-    if "partners" in got:
-        paired = np.concatenate([paired, got["partners"]["rows"]])
-        tally.sums.update(partners=int(got["partners"]["counts"].sum()))
-    if "rows" in got:
-        alone = got["rows"].take(np.flatnonzero(~np.isin(got["rows"]["rows"], paired)))
-        tally.sums.update(unmatched=len(alone))
-    tally.sums.update(pairs=len(chosen))
-    pairs = matches.pairs_of(chosen)
-    if pairs:
-        yield TaggedOutput("pairs", pairs)
-    if pairs or alone:
-        yield group[0], Matches.of(pairs, metric.score_name, alone)
-    yield TaggedOutput("tally", tally)
-
-
-def _checked(
-    stats: dict[str, Any], arrangement: Arrangement, ranges: Ranges, tallies: Any, audits: Any = None
-) -> dict[str, Any]:
-    sums = Tally.total(tallies).sums
-    check_counts("pairs", stats["pairs"], sums["received pairs"])
-    figures = {"pairs": sums["pairs"], "result_rows": sums["pairs"] + sums["unmatched"]}
-    if arrangement.keep_unmatched:
-        check_counts("left rows", ranges.rows[0], sums["received rows"])
-        if arrangement.right_counts:
-            check_counts("partners", stats["pairs"], sums["partners"])
-        figures["unmatched_rows"] = sums["unmatched"]
-    if audits is not None:
-        check_counts("audited pairs", ranges.true_pairs, sums["received audited"])
-        found, true = np.concatenate([np.empty((0, 2), np.int64), *audits]).T
-        figures |= audit.summary(found, true) | {"audit_rows": stats["audit_rows"]}
-    return stats | figures
+def _send_rows(context: ExecutionContext, ref: BlockRef, starts: np.ndarray) -> Iterator[Send]:
+    rows = np.arange(ref.first_row, ref.first_row + ref.size)
+    yield Send(_ROWS, Columns(rows=rows, ids=ref.ids(context.store)), range_of(starts, rows))

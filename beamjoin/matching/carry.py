@@ -4,31 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from apache_beam.pvalue import AsSingleton
 
-from beamjoin.core import mail, progress
 from beamjoin.core.block import RIGHT, take_ids
 from beamjoin.core.columns import Columns
-from beamjoin.core.mail import Lot, Mail
-from beamjoin.core.parcels import Parcel
-from beamjoin.core.tally import check_counts
 from beamjoin.errors import InputError
+from beamjoin.exchange.blocks import BlockIndex
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import check_counts
+from beamjoin.exchange.graph import Broadcast, Graph
+from beamjoin.exchange.messages import Hold, Inbox, Send
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.exchange.store import Ref
 from beamjoin.matching.matches import NOBODY, Matches, or_null
 from beamjoin.matching.names import Naming
-from beamjoin.matching.ranges import Ranges
 from beamjoin.read.columns import listed
-from beamjoin.runtime import steps
+from beamjoin.read.second_pass import Selection
 
 if TYPE_CHECKING:
     from beamjoin.read.source import Source
 
-#: For an input's number and some columns: the transform from (first row, positions, note) to (first row, table, note).
-Fetch = Callable[[int, Sequence[str]], beam.PTransform]
+#: Adds the steps from Selections to (first row, table, note), for an input's number and some of its columns.
+Fetch = Callable[[Graph, beam.PCollection, int, Sequence[str]], beam.PCollection]
+#: For each input, the channel of the rows that ranges ask for, and that of the answers.
+_ASKED, _CELLS = ("wanted left rows", "wanted right rows"), ("carried left rows", "carried right rows")
 _ANSWER_BYTES = 32 << 20
 
 
@@ -67,99 +71,83 @@ class Carried:
         return _widened(schema.empty_table(), [_nulls(side, 0) for side in sides], self.naming).schema
 
 
-class CarryToMatches(beam.PTransform):
-    """From Arrange's {"matches", "ranges"} to (range, table). A range asks the blocks for each of its rows once."""
+@dataclass(frozen=True)
+class Carry:
+    """The columns to carry, and the way to read them."""
 
-    def __init__(self, carried: Carried, fetch: Fetch, threads: int | None) -> None:
-        super().__init__()
-        self._carried, self._fetch, self._threads = carried, fetch, threads
+    carried: Carried
+    fetch: Fetch
 
-    @beam.typehints.no_annotations
-    def expand(self, arranged: Any) -> Any:
-        carried, ranges = self._carried, AsSingleton(arranged["ranges"])
-        # Flink refuses a Flatten unless each of its inputs is made for it alone.
-        arriving = {"matches": arranged["matches"] | "Wait" >> steps.Map(_same, gives=steps.KEYED)}
-        for side, schema in enumerate(carried.schemas):
-            if len(schema):
-                arriving[str(side)] = (
-                    arranged["matches"]
-                    | f"Ask{side}" >> steps.Send(_ask, side, len(carried.schemas), ranges)
-                    | f"ByBlock{side}" >> beam.GroupByKey()
-                    | f"Select{side}" >> steps.Map(_selection)
-                    | f"Fetch{side}" >> self._fetch(side, carried.names)
-                    | f"Answer{side}" >> steps.Send(_answer, ranges)
-                )
-        adding = steps.Map(_with_columns, carried.schemas, carried.naming, ranges, threads=self._threads)
-        return arriving | "ByRange" >> beam.CoGroupByKey() | "AddColumns" >> adding
+    def to_matches(self, graph: Graph, matches: beam.PCollection, index: Broadcast) -> beam.PCollection:
+        """From (range, Matches) to (range, table). A range asks the blocks for each of its rows once."""
+        carried = self.carried
+        sides = [side for side, schema in enumerate(carried.schemas) if len(schema)]
+        stored = graph.step("StoreMatches", matches, _store, counts=False).main
+        asked = graph.step("Ask", stored, partial(_ask, sides, len(carried.schemas)), index, outputs=_ASKED)
+        streams = [asked.main]
+        for side in sides:
+            name = _ASKED[side]
+            selections = exchange(graph, f"Select{side}", [asked[name]], partial(_select, name), reads=[name]).main
+            fetched = self.fetch(graph.scope(f"Fetch{side}"), selections, side, carried.names)
+            streams.append(graph.step(f"Answer{side}", fetched, partial(_answer, _CELLS[side])).main)
+        add = partial(_with_columns, carried.schemas, carried.naming)
+        return exchange(graph, "AddColumns", streams, add, reads=["matches", *_CELLS]).main
 
-
-class CarryToRows(beam.PTransform):
-    """From (first row, table) for whole blocks of the first input, to the same with the carried columns."""
-
-    def __init__(self, carried: Carried, fetch: Fetch) -> None:
-        super().__init__()
-        self._carried, self._fetch = carried, fetch
-
-    @beam.typehints.no_annotations
-    def expand(self, tables: Any) -> Any:
-        fetched = tables | "Select" >> steps.Map(_whole_block) | "Fetch" >> self._fetch(0, self._carried.names)
-        return fetched | "AddColumns" >> beam.Map(_side_by_side, self._carried.naming)
+    def to_rows(self, graph: Graph, tables: beam.PCollection) -> beam.PCollection:
+        """From (block id, table) for whole blocks of the first input, to the same with the carried columns."""
+        selections = graph.step("Select", tables, _whole_block, counts=False).main
+        fetched = self.fetch(graph.scope("Fetch"), selections, 0, self.carried.names)
+        return graph.step("AddColumns", fetched, partial(_side_by_side, self.carried.naming)).main
 
 
-@dataclass(frozen=True, eq=False)
-class _Waiting(Parcel):
-    table: pa.Table
+def _store(context: ExecutionContext, keyed: tuple[int, Matches]) -> Iterator[tuple[Any, ...]]:
+    first, matches = keyed
+    yield first, *context.store.put_all([Columns(left=matches.left_rows, right=matches.right_rows), matches.table])
 
 
-def _same(element: Any) -> Any:
-    return element
+def _ask(
+    sides: list[int], inputs: int, context: ExecutionContext, stored: tuple[Any, ...], index: BlockIndex
+) -> Iterator[Send | Hold]:
+    first, rows = stored[0], context.store.get(stored[1])
+    partners, counts = np.unique(rows["right"][rows["right"] != NOBODY]), [0, 0]
+    for side in sides:
+        if side == 0:
+            wanted = np.union1d(rows["left"], partners) if inputs == 1 else np.unique(rows["left"])
+        else:
+            # Only rows show all of an input's columns and types, and a range of nulls needs the same as the others.
+            wanted = partners if len(partners) else RIGHT + np.arange(min(index.rows[1], 1))
+        counts[side] = len(wanted)
+        yield Send(_ASKED[side], Columns(rows=wanted), index.block_of(wanted), first, signed=True)
+    yield Hold("matches", first, (*stored[1:], counts))
 
 
-def _wanted(matches: Matches, side: int, inputs: int, ranges: Ranges) -> np.ndarray:
-    """The rows of one input that the matches show, ascending."""
-    partners = matches.right_rows[matches.right_rows != NOBODY]
-    if side == 0:
-        return np.union1d(matches.left_rows, partners) if inputs == 1 else np.unique(matches.left_rows)
-    # Only rows show all of an input's columns and types, and a range of nulls needs the same as the others.
-    return np.unique(partners) if len(partners) else RIGHT + np.arange(min(ranges.rows[1], 1))
+def _select(channel: str, context: ExecutionContext, inbox: Inbox) -> Iterator[Selection]:
+    asked = inbox.rows(channel)
+    assert asked is not None
+    note = context.store.put(asked, once=True)
+    yield Selection.put(context.store, inbox.key % RIGHT, np.unique(asked["rows"]) - inbox.key, note)
 
 
-def _ask(placed: Any, side: int, inputs: int, ranges: Ranges) -> Iterator[Mail]:
-    asker, rows = placed[0], _wanted(placed[1], side, inputs, ranges)
-    asked = Columns(rows=rows, askers=np.full(len(rows), asker))
-    yield Mail(asked, ranges.block_of(rows), asker, len(ranges.firsts), len(ranges.starts))
-
-
-def _selection(group: Any) -> Any:
-    start, asked = group[0], mail.opened(group[1])
-    return start % RIGHT, np.unique(asked["rows"]) - start, Lot(start, asked)
-
-
-def _answer(fetched: Any, ranges: Ranges) -> Iterator[Mail]:
-    table, start, asked = fetched[1], fetched[2].sender, fetched[2].rows
+def _answer(channel: str, context: ExecutionContext, fetched: tuple[int, pa.Table, Ref[Columns]]) -> Iterator[Send]:
+    table, asked = fetched[1], context.store.get(fetched[2])
     rows, index = np.unique(asked["rows"], return_inverse=True)
     check_counts("carried rows", len(rows), len(table))
     # Many ranges may want the same long rows, so the copies are made a block's worth at a time.
-    cells, order = _cells(table), np.argsort(asked["askers"], kind="stable")
+    cells, order = _cells(table), np.argsort(asked["sender"], kind="stable")
     for own in np.array_split(order, max(table.nbytes * len(order) // len(rows) // _ANSWER_BYTES, 1)):
-        answer = Columns(rows=asked["rows"][own], cells=take_ids(cells, index[own]))
-        yield Mail(answer, asked["askers"][own], start, len(ranges.starts), len(ranges.firsts))
+        yield Send(channel, Columns(rows=asked["rows"][own], cells=take_ids(cells, index[own])), asked["sender"][own])
 
 
-def _with_columns(group: Any, schemas: Sequence[pa.Schema], naming: Naming, ranges: Ranges) -> Any:
-    progress.report("adding the carried columns")
-    first, arrived = group
-    check_counts("ranges", 1, len(arrived["matches"]))
-    matches, answers = arrived["matches"][0], []
-    for side, schema in enumerate(schemas):
-        answers.append(mail.opened(lots) if (lots := arrived.get(str(side))) else None)
-        if len(schema):
-            check_counts("carried rows", len(_wanted(matches, side, len(schemas), ranges)), len(answers[-1] or ()))
-    sides = [
-        _looked_up(matches.left_rows, answers[0], schemas[0]),
-        _looked_up(matches.right_rows, answers[-1], schemas[-1]),
-    ]
-    return first, _widened(matches.table, sides, naming)
+def _with_columns(
+    schemas: Sequence[pa.Schema], naming: Naming, context: ExecutionContext, inbox: Inbox
+) -> Iterator[tuple[int, pa.Table]]:
+    context.status.advance("adding the carried columns")
+    *refs, counts = inbox.value("matches")
+    (rows, table), answers = context.store.get_all(refs), [inbox.rows(name) for name in _CELLS[: len(schemas)]]
+    for count, answer in zip(counts, answers, strict=False):
+        check_counts("carried rows", count, len(answer or ()))
+    sides = [_looked_up(rows["left"], answers[0], schemas[0]), _looked_up(rows["right"], answers[-1], schemas[-1])]
+    yield inbox.key, _widened(table, sides, naming)
 
 
 def _looked_up(rows: np.ndarray, answer: Columns | None, schema: pa.Schema) -> pa.Table:
@@ -172,18 +160,21 @@ def _looked_up(rows: np.ndarray, answer: Columns | None, schema: pa.Schema) -> p
     return pa.Table.from_arrays(columns, schema=pa.schema(cells.type))
 
 
-def _whole_block(placed: Any) -> Any:
-    return placed[0], np.ones(len(placed[1]), bool), _Waiting(placed[1])
+def _whole_block(context: ExecutionContext, keyed: tuple[int, pa.Table]) -> Iterator[Selection]:
+    first_row, table = keyed
+    yield Selection.put(context.store, first_row, np.ones(len(table), bool), context.store.put(table, once=True))
 
 
-def _side_by_side(fetched: Any, naming: Naming) -> Any:
-    first_row, table, waiting = fetched
-    check_counts("carried rows", len(waiting.table), len(table))
-    return first_row, _widened(waiting.table, [table], naming)
+def _side_by_side(
+    naming: Naming, context: ExecutionContext, fetched: tuple[int, pa.Table, Ref[pa.Table]]
+) -> Iterator[tuple[int, pa.Table]]:
+    table = context.store.get(fetched[2])
+    check_counts("carried rows", len(table), len(fetched[1]))
+    yield fetched[0], _widened(table, [fetched[1]], naming)
 
 
 def _cells(table: pa.Table) -> pa.StructArray:
-    """A table as one column, which mail can carry."""
+    """A table as one column, which a message can carry."""
     return pa.StructArray.from_arrays([column.combine_chunks() for column in table.columns], fields=list(table.schema))
 
 

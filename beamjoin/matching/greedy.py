@@ -1,7 +1,7 @@
-"""The walk that gives each row at most one partner, in memory that does not grow with the pairs.
+"""The greedy pass that gives each row at most one partner, in memory that does not grow with the pairs.
 
-Each pass over the pairs holds the best of those whose rows are both free, and walks them. Most of the others then have
-a row that is taken, so there are few passes.
+It takes the pairs from the best down, and keeps one if both its rows are free. Each reading of the pairs holds only the
+best of those whose rows are free. Most of the others then have a row that is taken, so there are few readings.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from beamjoin.core import parallel
 from beamjoin.core.block import RIGHT, PairBlock
 from beamjoin.core.columns import Columns
 from beamjoin.kernels import best
@@ -19,7 +18,7 @@ from beamjoin.matching.matches import columns_of, pairs_of
 from beamjoin.metrics import Metric
 from beamjoin.tile.best import costs_of
 
-#: A pass holds at most so many pairs, at about 120 bytes each.
+#: One reading holds at most so many pairs, at about 120 bytes each.
 HELD_PAIRS = 1 << 22
 _PAIRS_PER_BLOCK = 1 << 17
 
@@ -28,7 +27,7 @@ Ranks: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def one_to_one(blocks: Iterable[PairBlock], metric: Metric, rows: int) -> Iterator[PairBlock]:
-    """The pairs that the walk keeps. It reads the blocks once for each pass. ``rows`` counts both inputs'."""
+    """The pairs that are kept. It reads the blocks several times. ``rows`` counts both inputs'."""
     taken, is_last = np.zeros(rows // 4 + 1, np.uint8), False
     while not is_last:
         held, is_last = _best_free(blocks, metric, taken)
@@ -45,7 +44,6 @@ def _best_free(blocks: Iterable[PairBlock], metric: Metric, taken: np.ndarray) -
     held: list[Columns] = []
     worst, size = None, 0
     for block in blocks:
-        parallel.check_cancelled()
         pairs = columns_of(block)
         ranks = ranks_of(pairs, metric)
         wanted = best.both_free(ranks[1], ranks[2], taken)

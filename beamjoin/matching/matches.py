@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from beamjoin.core.block import PairBlock, arrow_of, take_ids
 from beamjoin.core.columns import Columns
-from beamjoin.core.parcels import Parcel
 from beamjoin.kernels import best
 from beamjoin.metrics import Metric
 from beamjoin.tile.best import costs_of
@@ -27,11 +26,6 @@ def columns_of(pairs: PairBlock) -> Columns:
 
 def pairs_of(columns: Columns) -> PairBlock:
     return PairBlock(*(columns[name] for name in _PAIR_FIELDS))
-
-
-def sender_of(pairs: PairBlock) -> int:
-    """A number for the mail of these pairs. No other PairBlock starts with the same pair."""
-    return hash((int(pairs.left_rows[0]), int(pairs.right_rows[0])))
 
 
 def no_pairs(id_types: Sequence[pa.DataType]) -> Columns:
@@ -59,7 +53,7 @@ def audited_counts(found: Columns, true: Columns) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Matches(Parcel):
+class Matches:
     """A table of ids and scores, with the rows behind each line. A right row may be ``NOBODY``."""
 
     left_rows: np.ndarray

@@ -1,167 +1,137 @@
-"""The one-to-one walk as a transform: rounds on many workers, if there are many, and then the rest on one."""
+"""One-to-one matching as steps: rounds on many workers, if there are many, and then the greedy pass on one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import apache_beam as beam
 import numpy as np
-from apache_beam.pvalue import AsSingleton, TaggedOutput
 
-from beamjoin.core import mail, progress, seeds
 from beamjoin.core.block import PairBlock
 from beamjoin.core.columns import Columns
-from beamjoin.core.mail import Mail
-from beamjoin.core.tally import Tally, check_counts
+from beamjoin.core.runs import shards_of
 from beamjoin.errors import InputError
+from beamjoin.exchange.blocks import BlockIndex
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters, Stats
+from beamjoin.exchange.graph import Broadcast, Graph
+from beamjoin.exchange.messages import Hold, Inbox, Send
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.exchange.step import Output
+from beamjoin.exchange.store import Ref
 from beamjoin.matching import greedy, rounds
-from beamjoin.matching.matches import sender_of
+from beamjoin.matching.arrange import with_chosen
 from beamjoin.metrics import Metric
-from beamjoin.runtime import site, steps
-from beamjoin.runtime.common import checked, summed
 
 #: One worker reads all the pairs that are left, at worst once for every ``greedy.HELD_PAIRS / 2`` of them.
-MOST_WALKED_PAIRS = 500_000_000
+MOST_GREEDY_PAIRS = 500_000_000
 #: In a round, one worker holds the offers of about so many pairs at a time.
 SHARD_PAIRS = 1 << 19
-_STEPS = ("Offer", "Propose", "Accept", "Settle")
+_ROUNDS = 2
+_OFFERS, _OPEN, _KEPT = "offers", "open pairs", "kept pairs"
 _PHASE = "matching one to one"
+#: A round's keys hold the number of shards above these bits, which spares each of its steps a broadcast.
+_SHARD_BITS = 32
 
 
-def rounds_for(pipeline: beam.Pipeline) -> int:
-    """A round costs more in all than the walk that it saves, so it pays only for a large input on a cluster."""
-    return 2 if site.site_of(pipeline).relays and not site.is_local(pipeline) else 0
+def one_to_one(
+    graph: Graph, metric: Metric, pairs: beam.PCollection, self_join: bool, index: Broadcast
+) -> beam.PCollection:
+    """From PairBlocks to those with the pairs that the greedy pass keeps."""
+    # A round costs more in all than the part of the pass that it saves, so it pays only with several workers.
+    if graph.context.is_small or (graph.context.workers == 1 and not graph.context.is_large):
+        stream = graph.step("HoldPairs", pairs, _hold).main
+    else:
+        stored = graph.step("StorePairs", pairs, _store, outputs=["totals"])
+        totals = graph.total("Pairs", stored["totals"])
+        stream = graph.step("Offer", stored.main, partial(_offer, self_join), totals, parallel=True).main
+        for number in range(_ROUNDS):
+            for name, step in (
+                ("Propose", partial(_pass_on, rounds.propose, rounds.takers, metric)),
+                ("Accept", partial(_pass_on, rounds.accept, rounds.makers, metric)),
+                ("Settle", partial(_settle, self_join, number + 1 == _ROUNDS)),
+            ):
+                stream = exchange(graph, f"{name}{number}", [stream], step, reads=[_OFFERS]).main
+    graph.report(_with_kept)
+    finish = partial(_greedy_pass, metric)
+    return exchange(graph, "GreedyPass", [stream], finish, index, reads=[_OPEN, _KEPT], parallel=False).main
 
 
-class OneToOne(beam.PTransform):
-    """From {"pairs", "stats", "sizes"} to {"pairs", "stats"}, with only the pairs that the greedy walk keeps.
-
-    "sizes" are the join's own stats. Flink walks every path through a job's graph before it starts, and steps that
-    were sized from the latest stats would multiply the paths.
-    """
-
-    def __init__(self, metric: Metric, self_join: bool, threads: int | None) -> None:
-        super().__init__()
-        self._metric, self._self_join, self._threads = metric, self_join, threads
-
-    @beam.typehints.no_annotations
-    def expand(self, found: Any) -> Any:
-        pairs, stats, sizes, kept = found["pairs"], found["stats"], found["sizes"], []
-        tallies: list[Any] = []
-        for number in range(rounds_for(pairs.pipeline)):
-            given = {"pairs": pairs, "sizes": sizes}
-            settled = given | f"Round{number}" >> _Round(self._metric, self._self_join, self._threads)
-            pairs = settled["pairs"]
-            kept.append(settled["kept"])
-            tallies += [summed(settled[name], f"Sum{name}{number}") for name in _STEPS]
-
-        walked = (
-            pairs
-            | "ToOneWorker" >> steps.Map(_under_one_key, gives=steps.KEYED)
-            | "Together" >> beam.GroupByKey()
-            | "Walk" >> steps.FlatMap(_walk, self._metric, AsSingleton(sizes)).with_outputs("tally", main="pairs")
-        )
-        stats = checked(stats, _checked, *tallies, summed(walked.tally, "SumWalk"))
-        if not kept:
-            return {"pairs": walked.pairs, "stats": stats}
-        # Flink refuses a Flatten unless each of its inputs is made for it alone.
-        parts = [part | f"Kept{number}" >> steps.Map(_same) for number, part in enumerate([*kept, walked.pairs])]
-        return {"pairs": parts | "AllKept" >> beam.Flatten(), "stats": stats}
+def _hold(context: ExecutionContext, pairs: PairBlock) -> Iterator[Hold | Counters]:
+    yield _open(context, pairs)
+    yield Counters.of(offered=len(pairs))
 
 
-class _Round(beam.PTransform):
-    """From {"pairs", "sizes"} to the "pairs" that are still open, those "kept", and the tallies of each step."""
-
-    def __init__(self, metric: Metric, self_join: bool, threads: int | None) -> None:
-        super().__init__()
-        self._metric, self._self_join, self._threads = metric, self_join, threads
-
-    @beam.typehints.no_annotations
-    def expand(self, given: Any) -> Any:
-        sizes, threads = AsSingleton(given["sizes"]), self._threads
-        sent = given["pairs"] | "Offer" >> steps.Send(_offer, self._self_join, sizes, threads=threads, also=("tally",))
-        lots, tallies = sent["lots"], {"Offer": sent["tally"]}
-        for name, step, to in (("Propose", rounds.propose, rounds.takers), ("Accept", rounds.accept, rounds.makers)):
-            sending = steps.Send(_pass_on, step, to, self._metric, sizes, threads=threads, also=("tally",))
-            sent = lots | f"Before{name}" >> beam.GroupByKey() | name >> sending
-            lots, tallies[name] = sent["lots"], sent["tally"]
-        settling = steps.FlatMap(_settle, threads=threads).with_outputs("kept", "tally", main="pairs")
-        settled = lots | "BeforeSettle" >> beam.GroupByKey() | "Settle" >> settling
-        return {"pairs": settled.pairs, "kept": settled.kept, "Settle": settled.tally} | tallies
+def _open(context: ExecutionContext, pairs: PairBlock) -> Hold:
+    return Hold(_OPEN, 0, (len(pairs), context.store.put(pairs)))
 
 
-def _mail(offers: Columns, rows: np.ndarray, sender: int, sizes: dict[str, Any]) -> Mail:
-    shards = sizes["pairs"] // SHARD_PAIRS + 1
-    return Mail(offers, (seeds.scramble(rows, 0) % shards).astype(np.int64), sender, shards, shards)
+def _store(context: ExecutionContext, pairs: PairBlock) -> Iterator[Ref[PairBlock] | Output | Counters]:
+    yield context.store.put(pairs, once=True)
+    yield Output("totals", Counters.of(pairs=len(pairs)))
+    yield Counters.of(offered=len(pairs))
 
 
-def _offer(pairs: PairBlock, self_join: bool, sizes: dict[str, Any]) -> Iterator[Any]:
-    yield TaggedOutput("tally", Tally.of(received=len(pairs), sent=len(pairs) * (2 if self_join else 1)))
-    for offers in rounds.offers_of(pairs, self_join) if len(pairs) else ():
-        yield _mail(offers, rounds.makers(offers), sender_of(pairs), sizes)
+def _by_row(offers: Columns, rows: np.ndarray, shards: int) -> Send:
+    return Send(_OFFERS, offers, shards << _SHARD_BITS | shards_of(rows, shards))
+
+
+def _offers(pairs: PairBlock, self_join: bool, shards: int) -> Iterator[Send]:
+    return (_by_row(offers, rounds.makers(offers), shards) for offers in rounds.offers_of(pairs, self_join))
+
+
+def _offer(self_join: bool, context: ExecutionContext, ref: Ref[PairBlock], totals: Counters) -> Iterator[Send]:
+    return _offers(context.store.get(ref), self_join, totals.sums["pairs"] // context.scaled(SHARD_PAIRS) + 1)
 
 
 def _pass_on(
-    group: Any, step: Callable[..., Columns], to: Callable[..., np.ndarray], metric: Metric, sizes: dict[str, Any]
-) -> Iterator[Any]:
-    progress.report(_PHASE)
-    received = mail.opened(group[1])
-    offers = step(received, metric)
-    yield _mail(offers, to(offers), group[0], sizes)
-    yield TaggedOutput("tally", Tally.of(received=len(received), sent=len(offers)))
+    step: Callable[..., Columns], to: Callable[..., np.ndarray], metric: Metric, context: ExecutionContext, inbox: Inbox
+) -> Iterator[Send]:
+    context.status.advance(_PHASE)
+    offers = step(inbox.rows(_OFFERS), metric)
+    yield _by_row(offers, to(offers), inbox.key >> _SHARD_BITS)
 
 
-def _settle(group: Any) -> Iterator[Any]:
-    received = mail.opened(group[1])
-    kept, still_open = rounds.settle(received)
+def _settle(self_join: bool, is_last: bool, context: ExecutionContext, inbox: Inbox) -> Iterator[Send | Hold]:
+    offers = inbox.rows(_OFFERS)
+    assert offers is not None
+    kept, still_open = rounds.settle(offers)
     if kept:
-        yield TaggedOutput("kept", kept)
+        yield Hold(_KEPT, inbox.key, context.store.put(kept, once=True))
     if still_open:
-        yield still_open
-    yield TaggedOutput("tally", Tally.of(received=len(received), kept=len(kept or ()), sent=len(still_open or ())))
+        yield from [_open(context, still_open)] if is_last else _offers(still_open, self_join, inbox.key >> _SHARD_BITS)
 
 
-def _under_one_key(pairs: PairBlock) -> Any:
-    return 0, pairs
+class _StoredPairs:
+    """Stored PairBlocks, which are fetched one at a time whenever they are iterated over."""
 
-
-class _Counted:
-    """PairBlocks that count their pairs each time they are read."""
-
-    def __init__(self, blocks: Iterable[PairBlock]) -> None:
-        self._blocks, self.counts = blocks, set[int]()
+    def __init__(self, context: ExecutionContext, refs: list[Ref[PairBlock]]) -> None:
+        self._context, self._refs = context, refs
 
     def __iter__(self) -> Iterator[PairBlock]:
-        count = 0
-        for block in self._blocks:
-            if (count := count + len(block)) > MOST_WALKED_PAIRS:
-                raise InputError(
-                    f"--one-to-one walks at most {MOST_WALKED_PAIRS:,} pairs, and there are more; "
-                    "give each row fewer with --top K or a stricter bound"
-                )
-            yield block
-        self.counts.add(count)
+        for ref in self._refs:
+            self._context.status.advance(_PHASE)
+            yield self._context.store.get(ref)
 
 
-def _walk(group: Any, metric: Metric, sizes: dict[str, Any]) -> Iterator[Any]:
-    progress.report(_PHASE)
-    blocks, kept = _Counted(group[1]), 0
-    for pairs in greedy.one_to_one(blocks, metric, sizes["rows"]):
-        kept += len(pairs)
+def _greedy_pass(
+    metric: Metric, context: ExecutionContext, inbox: Inbox, index: BlockIndex
+) -> Iterator[PairBlock | Counters]:
+    """One key has all the pairs that are still open. The others only hand on what the rounds kept."""
+    still_open = inbox.values(_OPEN)
+    if sum(size for size, _ in still_open) > MOST_GREEDY_PAIRS:
+        raise InputError(
+            f"--one-to-one chooses among at most {MOST_GREEDY_PAIRS:,} pairs, and there are more; "
+            "give each row fewer with --top K or a stricter bound"
+        )
+    blocks = _StoredPairs(context, [ref for _, ref in still_open])
+    kept = greedy.one_to_one(blocks, metric, sum(index.rows)) if still_open else ()
+    for pairs in itertools.chain(map(context.store.get, inbox.values(_KEPT)), kept):
         yield pairs
-    check_counts("pairs", max(blocks.counts), min(blocks.counts))
-    yield TaggedOutput("tally", Tally.of(received=max(blocks.counts), kept=kept))
+        yield Counters.of(kept=len(pairs))
 
 
-def _checked(stats: dict[str, Any], *steps_tallies):  # type: ignore[no-untyped-def]
-    sent, kept = stats["pairs"], 0
-    for tallies in steps_tallies:
-        sums = Tally.total(tallies).sums
-        check_counts("pairs", sent, sums["received"])
-        sent, kept = sums["sent"], kept + sums["kept"]
-    return stats | {"pairs": kept}
-
-
-def _same(pairs: Any) -> Any:
-    return pairs
+def _with_kept(earlier: Stats, counters: Counters) -> Stats:
+    return with_chosen(earlier, counters.sums["offered"], counters.sums["kept"])

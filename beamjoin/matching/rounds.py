@@ -1,7 +1,7 @@
-"""Settles most of a one-to-one walk on many workers.
+"""Settles most of a one-to-one matching on many workers.
 
-A pair that is the best of both its rows is one that the walk keeps, and the other pairs of those rows can go. A round
-finds such pairs in three shuffles of *offers*: a pair is an offer from its left row to its right row, and in a
+A pair that is the best of both its rows is one that the greedy pass keeps, and the other pairs of those rows can go. A
+round finds such pairs in three shuffles of *offers*: a pair is an offer from its left row to its right row, and in a
 self-join, where a row may be on either side, also one the other way.
 """
 

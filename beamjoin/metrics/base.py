@@ -9,7 +9,7 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -81,6 +81,10 @@ class Prefilter(ABC):
 
 #: Bounded chunks of candidate pairs, as two int32 arrays of points.
 Candidates = Iterator[tuple[np.ndarray, np.ndarray]]
+
+
+#: The released name, which the metrics of users import.
+Sieve = Prefilter
 
 
 class Index(ABC):
@@ -160,6 +164,14 @@ class Metric(ABC):
 
     def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
         return []
+
+    sieves = prefilters
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """``sieves`` is the released name of ``prefilters``. A class that defines either has both."""
+        super().__init_subclass__(**options)
+        if own := vars(cls).get("prefilters") or vars(cls).get("sieves"):
+            cls.prefilters = cls.sieves = own  # type: ignore[method-assign]
 
     def points_of_text(self, texts: pa.Array) -> tuple[Points, int]:
         """The point of each text, and how many texts are shorter than one token."""

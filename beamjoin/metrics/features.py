@@ -12,6 +12,7 @@ import numpy as np
 
 from beamjoin.core import seeds
 from beamjoin.core.points import Points
+from beamjoin.forks import NO_FORK
 from beamjoin.kernels import Stage, hashing
 from beamjoin.metrics.base import Metric, Prefilter, Stages
 
@@ -182,11 +183,12 @@ def principal_prefilters(sample: Points, radius: float, unit: bool, seed: int) -
     rows, features = _centered(frame, sample), min(sample.width, REST_WIDTH)
     # Subspace iteration. A rough basis only makes the bound looser: it holds for any orthonormal one.
     basis = seeds.generator(seed, "components").standard_normal((sample.width, features), np.float32)
-    for _ in range(2):
-        basis = np.linalg.qr(rows.T @ (rows @ basis)).Q
-    along = (rows @ basis).astype(np.float64)
-    basis = np.rint(basis @ np.linalg.eigh(along.T @ along).eigenvectors[:, ::-1] * hashing.QUANTUM)
-    weights = Weights(hashing.panels_of(basis.astype(np.int16)), math.sqrt(np.linalg.eigvalsh(basis.T @ basis)[-1]))
+    with NO_FORK:
+        for _ in range(2):
+            basis = np.linalg.qr(rows.T @ (rows @ basis)).Q
+        along = (rows @ basis).astype(np.float64)
+        basis = np.rint(basis @ np.linalg.eigh(along.T @ along).eigenvectors[:, ::-1] * hashing.QUANTUM)
+        weights = Weights(hashing.panels_of(basis.astype(np.int16)), math.sqrt(np.linalg.eigvalsh(basis.T @ basis)[-1]))
     heads = sorted({min(head, features) for head in HEAD_WIDTHS})
     prefilters = [FeaturePrefilter("l2", radius, frame, weights, head, slice(features)) for head in heads]
     lengths = frame.apply(sample.slice(0, min(len(sample), 256)))[1]
@@ -217,7 +219,8 @@ def _groupings(rows: np.ndarray, counts: list[int]) -> dict[int, np.ndarray]:
     width = rows.shape[1]
     if width > WIDEST_CLUSTERED:
         return {count: np.arange(width) * count // width for count in counts}
-    covariance = (rows.T @ rows).astype(np.float64)
+    with NO_FORK:
+        covariance = (rows.T @ rows).astype(np.float64)
     spread = np.sqrt(np.diag(covariance))
     group, merged = np.arange(width), np.zeros(width)
 

@@ -11,8 +11,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pyarrow as pa
 
-from beamjoin.core import progress
-from beamjoin.errors import InputError
+from beamjoin.errors import LOG, InputError
 from beamjoin.values import arrow, nested
 from beamjoin.values.arrow import Faults, Values, blame
 from beamjoin.values.convert import texts
@@ -114,7 +113,7 @@ def decimal_of(columns: Sequence[Values], inherited: str | None = None) -> str |
     shown = guess_decimal(cells)
     marks = {mark for cell in cells if is_ambiguous(cell) for mark in ".," if mark in cell} if shown is None else ()
     if inherited == "," and marks == {","}:
-        progress.warn("some rows have only numbers such as 1,234; as in the first rows, the comma marks decimals")
+        LOG.warning("some rows have only numbers such as 1,234; as in the first rows, the comma marks decimals")
         return inherited
     return shown
 

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from beamjoin.errors import InputError
+from beamjoin.errors import LOG, InputError
 from beamjoin.values.arrow import is_utf8
 
 NOT_UNICODE = "the text is not valid Unicode (if the file has another encoding, name it with --encoding)"
@@ -127,6 +127,4 @@ def settle(data: bytes, certain: bool, shown: str | None = None) -> tuple[bytes,
 
 @functools.lru_cache(maxsize=64)
 def _announce(shown: str) -> None:
-    from beamjoin.core import progress
-
-    progress.warn(f"{shown} is not UTF-8, so it is read as Windows-1252; --encoding names another encoding")
+    LOG.warning(f"{shown} is not UTF-8, so it is read as Windows-1252; --encoding names another encoding")

@@ -5,16 +5,15 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from beamjoin.core import parallel
 from beamjoin.core.block import RIGHT
-from beamjoin.core.parcels import Parcel
 from beamjoin.core.points import Kind, Points, check_alike
 from beamjoin.errors import InputError
+from beamjoin.exchange.local import LocalRef
 from beamjoin.read.batches import Batch, ParsedBatch
 from beamjoin.read.json import ids, types
 from beamjoin.read.layout import Layout
@@ -32,7 +31,7 @@ class InputPosition(NamedTuple):
     Attributes:
         own: The subsplit's own number.
         split: That of the first subsplit of its split.
-        split_group: Shared by about the square root of all subsplits.
+        split_group: Shared by about √n of the n subsplits, whose counts a large job adds up first.
     """
 
     own: int
@@ -40,39 +39,31 @@ class InputPosition(NamedTuple):
     split_group: int
 
 
-@dataclass(frozen=True, eq=False)
-class InMemory(Parcel):
-    """A split of one batch of data in memory, which is never copied."""
+@dataclass(frozen=True)
+class InMemory:
+    """A split that is one of the batches of data in this process's memory, which are never copied."""
 
-    spills: ClassVar[bool] = False
-    batch: Batch
+    shared: LocalRef[list[Batch]]
+    number: int
 
     def batches(self) -> Iterator[Batch]:
-        yield self.batch
+        yield self.shared.get()[self.number]
 
 
-@dataclass(frozen=True, eq=False)
-class Subsplit:
-    """A split, or one batch of a long split."""
+class Subsplit(NamedTuple):
+    """What one thread parses: a split, or one ``batch`` of a long split."""
 
     position: InputPosition
     split: FileSplit | InMemory
     batch: Batch | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Dealt(Parcel):
-    """A subsplit with a batch, on its way to another worker."""
-
-    subsplit: Subsplit
-
-
 @dataclass(frozen=True)
 class RowCounts:
-    """What some consecutive subsplits held.
+    """How many rows some consecutive subsplits held, and of what shape.
 
     Attributes:
-        lines: Their lines in their last file, where that is needed to place bad rows.
+        lines: Their lines in their last file, where that is needed for the line numbers of bad rows.
         continues: They lie wholly in a file that earlier subsplits began.
         partial_id_type: Of their ids, where those may widen.
     """
@@ -102,34 +93,24 @@ class RowCounts:
             except InputError as error:
                 raise InputError(f"the {('first', 'second')[later.side]} input: {error}") from None
         lines, continues = later.lines + self.lines * later.continues, self.continues and later.continues
-        shape, partial_id_type = self.shape or later.shape, types.merge(self.partial_id_type, later.partial_id_type)
+        shape, id_type = self.shape or later.shape, types.merge(self.partial_id_type, later.partial_id_type)
         return RowCounts(
-            self.position, self.read + later.read, self.good + later.good, lines, continues, shape, partial_id_type
+            self.position, self.read + later.read, self.good + later.good, lines, continues, shape, id_type
         )
 
 
-def in_order(all_row_counts: Iterable[RowCounts]) -> list[RowCounts]:
-    return sorted(all_row_counts, key=lambda row_counts: row_counts.position)
-
-
-def starts_of(
-    all_row_counts: Iterable[RowCounts], start: RowCounts | None = None
-) -> Iterator[tuple[RowCounts, RowCounts]]:
-    """Each of these row counts in order, with that of all before it in its own input.
+def starts_of(counts: Iterable[RowCounts], start: RowCounts | None = None) -> Iterator[tuple[RowCounts, RowCounts]]:
+    """Each of these counts in input order, with its *start*: the counts of all rows before it in its own input.
 
     A start's ``partial_id_type`` is that of the whole input, since later ids may widen the type of earlier ones.
     """
-    ordered = in_order(all_row_counts)
-    for row_counts in ordered:
-        if start is None or start.side != row_counts.side:
-            partial_id_type = functools.reduce(
-                types.merge, (each.partial_id_type for each in ordered if each.side == row_counts.side)
-            )
-            start = RowCounts(
-                row_counts.position, shape=start.shape if start else None, partial_id_type=partial_id_type
-            )
-        yield row_counts, start
-        start = start.then(row_counts)
+    ordered = sorted(counts, key=lambda each: each.position)
+    for own in ordered:
+        if start is None or start.side != own.side:
+            id_type = functools.reduce(types.merge, (each.partial_id_type for each in ordered if each.side == own.side))
+            start = RowCounts(own.position, shape=start.shape if start else None, partial_id_type=id_type)
+        yield own, start
+        start = start.then(own)
 
 
 @dataclass(eq=False)
@@ -141,7 +122,7 @@ class ParseLog:
         bad: The bad rows. In a subsplit that continues a file, their lines are counted from the subsplit's start.
     """
 
-    row_counts: RowCounts
+    counts: RowCounts
     skipped: list[np.ndarray] = field(default_factory=list)
     bad: list[pa.Table] = field(default_factory=list)
 
@@ -151,56 +132,46 @@ def for_first_pass(layout: Layout) -> Layout:
 
 
 def parse_subsplit(subsplit: Subsplit, metric: Metric, log: ParseLog) -> Iterator[ParsedBatch]:
-    """Parse a subsplit, and keep its account. ``positions`` count from the subsplit's start, and are always there."""
-    split = subsplit.split
+    """Parse a subsplit, and fill in the log. Every batch has ``positions``, which count from the subsplit's start."""
+    split, is_whole, origin = subsplit.split, subsplit.batch is None, None
     continues = isinstance(split, FileSplit) and split.file_ranges[0].start > 0
-    origin = None
     for batch in split.batches() if subsplit.batch is None else [subsplit.batch]:
-        parallel.check_cancelled()
-        if (
-            subsplit.batch is None
-            and batch.layout.options.skip_bad
-            and (text_batch := getattr(batch.raw, "text_batch", None))
-        ):
+        if is_whole and batch.layout.options.skip_bad and (text := getattr(batch.raw, "text_batch", None)):
             # Counting the lines before each split would read the file over and over, so the row counts add them up.
-            origin = text_batch.origin
+            origin = text.origin
             origin.lines_before = 0
-        parsed_batch, before = batch.parse(metric), log.row_counts.read
-        good = np.arange(parsed_batch.rows_read) if parsed_batch.positions is None else parsed_batch.positions
-        if parsed_batch.bad is not None and len(parsed_batch.bad):
-            log.bad.append(parsed_batch.bad)
-            log.skipped.append(before + np.setdiff1d(np.arange(parsed_batch.rows_read), good, assume_unique=True))
-        shape = None if parsed_batch.empty.all() else (parsed_batch.points.kind, parsed_batch.points.width)
-        partial_id_type = ids.partial_type_of(parsed_batch.ids) if batch.layout.ids_may_widen else pa.null()
-        own = RowCounts(
-            subsplit.position, parsed_batch.rows_read, len(good), shape=shape, partial_id_type=partial_id_type
-        )
-        log.row_counts = log.row_counts.then(own)
+        parsed, before = batch.parse(metric), log.counts.read
+        good = np.arange(parsed.rows_read) if parsed.positions is None else parsed.positions
+        if parsed.bad is not None and len(parsed.bad):
+            log.bad.append(parsed.bad)
+            log.skipped.append(before + np.setdiff1d(np.arange(parsed.rows_read), good, assume_unique=True))
+        shape = None if parsed.empty.all() else (parsed.points.kind, parsed.points.width)
+        id_type = ids.partial_type_of(parsed.ids) if batch.layout.ids_may_widen else pa.null()
+        own = RowCounts(subsplit.position, parsed.rows_read, len(good), shape=shape, partial_id_type=id_type)
+        log.counts = log.counts.then(own)
         if len(good):
-            yield replace(parsed_batch, positions=before + good, bad=None)
+            yield replace(parsed, positions=before + good, bad=None)
     if isinstance(origin, Origin):
-        log.row_counts = replace(log.row_counts, lines=origin.lines_read, continues=continues)
-    elif continues and not log.row_counts.read:
-        log.row_counts = replace(log.row_counts, continues=True)
+        log.counts = replace(log.counts, lines=origin.lines_read, continues=continues)
+    elif continues and not log.counts.read:
+        log.counts = replace(log.counts, continues=True)
 
 
-def joined(parsed_batches: Sequence[ParsedBatch]) -> ParsedBatch:
-    """Consecutive parsed batches from `parse_subsplit` as one."""
-    if len(parsed_batches) == 1:
-        return parsed_batches[0]
+def joined(batches: Sequence[ParsedBatch]) -> ParsedBatch:
+    """Consecutive batches from `parse_subsplit` as one."""
+    if len(batches) == 1:
+        return batches[0]
 
     def all_of(name: str) -> np.ndarray | None:
-        parts = [getattr(parsed_batch, name) for parsed_batch in parsed_batches]
+        parts = [getattr(batch, name) for batch in batches]
         return None if parts[0] is None else np.concatenate(parts)
 
     return replace(
-        parsed_batches[0],
-        ids=None
-        if parsed_batches[0].ids is None
-        else _joined_ids([parsed_batch.ids for parsed_batch in parsed_batches]),
-        points=Points.concatenate([parsed_batch.points for parsed_batch in parsed_batches]),
-        short_rows=sum(parsed_batch.short_rows for parsed_batch in parsed_batches),
-        rows_read=sum(parsed_batch.rows_read for parsed_batch in parsed_batches),
+        batches[0],
+        ids=None if batches[0].ids is None else _joined_ids([batch.ids for batch in batches]),
+        points=Points.concatenate([batch.points for batch in batches]),
+        short_rows=sum(batch.short_rows for batch in batches),
+        rows_read=sum(batch.rows_read for batch in batches),
         **{name: all_of(name) for name in ("empty", "lengths", "positions", "blocking_keys")},  # type: ignore[arg-type]
     )
 

@@ -7,8 +7,7 @@ import importlib
 import os
 from collections.abc import Sequence
 
-from beamjoin.core import progress
-from beamjoin.errors import InputError
+from beamjoin.errors import LOG, InputError
 from beamjoin.read import text, unsupported
 from beamjoin.read.options import FORMATS, ReadOptions
 from beamjoin.read.reader import Reader
@@ -74,7 +73,7 @@ def data_pattern(path: str, files: Sequence[File], options: ReadOptions) -> str 
     names = {os.path.basename(file.name) for file in files}
     if options.format not in (None, "arrow") or "state.json" not in names:
         if options.format != "documents" and os.path.isdir(os.path.join(path, "_delta_log")):
-            progress.warn(
+            LOG.warning(
                 f"{path} is a Delta table, and all its files are read, also those of deleted rows; "
                 "export its current rows as Parquet"
             )

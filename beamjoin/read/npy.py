@@ -52,7 +52,9 @@ class NpyReader(Reader):
             yield _preview(rows[:PREVIEW_ROWS], file.shown)
 
     def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
-        for first_row, rows in _slices(file_range, access.BATCH_BYTES):
+        # A mapped split is one batch, so that its block is a view of the file and not a copy of several batches.
+        is_mapped = file_range.file.is_local and file_range.file.size <= _MAPPED_BYTES
+        for first_row, rows in _slices(file_range, access.BATCH_BYTES * (8 if is_mapped else 1)):
             if len(rows):
                 yield ArrayBatch(rows, file_range.file.shown, first_row)
 

@@ -14,8 +14,10 @@ import numpy as np
 import pyarrow as pa
 
 from beamjoin.core import parallel
-from beamjoin.core.parcels import Parcel
+from beamjoin.core.columns import Columns
 from beamjoin.errors import InputError, LostDataError
+from beamjoin.exchange.status import Status
+from beamjoin.exchange.store import BlobStore, Ref
 from beamjoin.read.batches import Batch, Members
 from beamjoin.read.chosen_columns import ChosenColumns
 from beamjoin.read.first_pass import InMemory, InputPosition
@@ -32,7 +34,7 @@ KEEPING = ("rows", "lines")
 
 
 @dataclass(frozen=True, eq=False)
-class Provenance(Parcel):
+class Provenance:
     """Where the rows of one subsplit came from.
 
     Attributes:
@@ -52,31 +54,34 @@ class Provenance(Parcel):
         return self.read - len(self.skipped)
 
 
-@dataclass(frozen=True, eq=False)
-class Selection(Parcel):
-    """Rows of one block: positions from ``first_row``, or the packed bits of a mask. Its notes come back with them."""
+class Selection(NamedTuple):
+    """Some rows of one block that are to be read again.
+
+    Attributes:
+        picked: Their positions from ``first_row``, or else the packed bits of a mask of ``mask_size`` rows.
+        notes: Whatever is to come back with the rows.
+    """
 
     first_row: int
-    picked: np.ndarray
+    picked: Ref[Columns]
     mask_size: int | None
+    picks_any: bool
     notes: tuple[Any, ...]
 
     @staticmethod
-    def of(first_row: int, picked: np.ndarray, *notes: Any) -> Selection:
-        if picked.dtype == bool:
-            return Selection(int(first_row), np.packbits(picked), len(picked), notes)
-        return Selection(int(first_row), picked, None, notes)
+    def put(store: BlobStore, first_row: int, picked: np.ndarray, *notes: Any) -> Selection:
+        is_mask = picked.dtype == bool
+        ref = store.put(Columns(picked=np.packbits(picked) if is_mask else picked), once=True)
+        picks_any = bool(picked.any() if is_mask else len(picked))
+        return Selection(int(first_row), ref, len(picked) if is_mask else None, picks_any, notes)
 
-    @property
-    def picks_any(self) -> bool:
-        return bool(len(self.picked) if self.mask_size is None else self.picked.any())
-
-    def positions(self) -> np.ndarray:
-        return self.picked.astype(np.int64) if self.mask_size is None else np.flatnonzero(np.unpackbits(self.picked))
+    def positions(self, store: BlobStore) -> np.ndarray:
+        picked = store.get(self.picked)["picked"]
+        return picked.astype(np.int64) if self.mask_size is None else np.flatnonzero(np.unpackbits(picked))
 
 
-class Want(NamedTuple):
-    """A selection, its subsplit, and the rows that were read in the split before that subsplit."""
+class SplitSelection(NamedTuple):
+    """A selection with its subsplit, and the rows that were read in the split before that subsplit."""
 
     selection: Selection
     provenance: Provenance
@@ -84,46 +89,41 @@ class Want(NamedTuple):
 
     def positions(self, counted: np.ndarray) -> np.ndarray:
         """Where rows, which are counted from the selection's first, lie among all those of the split."""
-        provenance, good = self.provenance, counted + (self.selection.first_row - self.provenance.first_row)
-        if len(good) and not 0 <= good.min() <= good.max() < provenance.good:
+        good, skipped = counted + (self.selection.first_row - self.provenance.first_row), self.provenance.skipped
+        if len(good) and not 0 <= good.min() <= good.max() < self.provenance.good:
             raise LostDataError(f"the rows selected from row {self.selection.first_row} on are not all of one block")
-        return (
-            self.read_before
-            + good
-            + np.searchsorted(provenance.skipped - np.arange(len(provenance.skipped)), good, "right")
-        )
+        return self.read_before + good + np.searchsorted(skipped - np.arange(len(skipped)), good, "right")
 
 
 class ReadRequest(NamedTuple):
-    """All that is wanted of one split, in order. ``read`` counts its good rows and its bad."""
+    """All the selections in one split, in order. ``read`` counts the split's good rows and its bad."""
 
     split: FileSplit | InMemory
     first_row: int
     read: int
-    wants: list[Want]
+    selections: list[SplitSelection]
 
     @property
     def is_long(self) -> bool:
         return isinstance(self.split, FileSplit) and self.split.is_long
 
 
-def read_requests_of(provenances: list[Provenance], selections: list[Selection]) -> Iterator[ReadRequest]:
-    """An read request for each split of these provenances, in order. No split may lack any of its provenances."""
-    waiting = deque(sorted((each for each in selections if each.picks_any), key=lambda selection: selection.first_row))
-    for _, group in itertools.groupby(
-        sorted(provenances, key=lambda provenance: provenance.position), lambda provenance: provenance.position.split
-    ):
-        own, wants, read = list(group), [], 0
+def requests_of(provenances: list[Provenance], selections: list[Selection]) -> Iterator[ReadRequest]:
+    """A request for each split of these provenances, in order. No split may lack any of its provenances."""
+    waiting = deque(sorted((each for each in selections if each.picks_any), key=lambda each: each.first_row))
+    ordered = sorted(provenances, key=lambda each: each.position)
+    for _, group in itertools.groupby(ordered, lambda each: each.position.split):
+        own, selected, read = list(group), [], 0
         for provenance in own:
             while waiting and waiting[0].first_row < provenance.first_row + provenance.good:
-                wants.append(Want(waiting.popleft(), provenance, read))
+                selected.append(SplitSelection(waiting.popleft(), provenance, read))
             read += provenance.read
-        yield ReadRequest(own[0].split, own[0].first_row, read, wants)
+        yield ReadRequest(own[0].split, own[0].first_row, read, selected)
     if waiting:
         raise LostDataError(f"row {waiting[0].first_row} was asked for, but was never read")
 
 
-class _Read(NamedTuple):
+class _RereadBatch(NamedTuple):
     """A batch that has been read again: how many rows it has, and the way to those at some ascending positions."""
 
     size: int
@@ -133,7 +133,7 @@ class _Read(NamedTuple):
 
 @dataclass
 class _Gathering:
-    """A want whose rows are being collected."""
+    """A selection whose rows are being collected."""
 
     selection: Selection
     positions: np.ndarray
@@ -143,13 +143,13 @@ class _Gathering:
     done: int = 0
 
     @staticmethod
-    def of(want: Want) -> _Gathering:
-        positions, arrangement = want.positions(want.selection.positions()), None
+    def of(selected: SplitSelection, store: BlobStore) -> _Gathering:
+        positions, arrangement = selected.positions(selected.selection.positions(store)), None
         if (np.diff(positions) <= 0).any():
             positions, arrangement = np.unique(positions, return_inverse=True)
-        return _Gathering(want.selection, positions, arrangement)
+        return _Gathering(selected.selection, positions, arrangement)
 
-    def take(self, read: _Read, start: int) -> pa.Table | None:
+    def take(self, read: _RereadBatch, start: int) -> pa.Table | None:
         """Its rows in a batch whose first row has this position."""
         own = self.positions[self.done : np.searchsorted(self.positions, start + read.size)] - start
         self.done += len(own)
@@ -171,43 +171,40 @@ def _take(table: pa.Table, positions: np.ndarray) -> pa.Table:
 
 @dataclass(frozen=True)
 class Rereading:
-    """How to read rows again. The views "columns" and "rows" need a projection."""
+    """The way in which one step reads rows again. The views "columns" and "rows" need ``chosen`` columns."""
 
+    store: BlobStore
+    status: Status
     view: View
     chosen: ChosenColumns | None = None
 
-    def tables(self, read_request: ReadRequest, threads: int = 1) -> Iterator[tuple[Any, ...]]:
+    def tables(self, request: ReadRequest, threads: int = 1) -> Iterator[tuple[Any, ...]]:
         """Each selection's first row, rows and notes."""
-        for gathering, table, _ in _parts(read_request, self._reads(read_request.split, threads)):
+        for gathering, table, _ in self._parts(request, self._reads(request.split, threads)):
             gathering.tables.append(table)
             if gathering.done == len(gathering.positions):
                 yield gathering.selection.first_row, gathering.whole(), *gathering.selection.notes
 
-    def tables_by_file(
-        self, read_request: ReadRequest, threads: int = 1
-    ) -> Iterator[tuple[int, pa.Table, File | None]]:
+    def tables_by_file(self, request: ReadRequest, threads: int = 1) -> Iterator[tuple[int, pa.Table, File | None]]:
         """The selected rows with their own file's columns, under numbers that ascend."""
-        split = read_request.split
+        split = request.split
         assert isinstance(split, FileSplit)
         reader = replace(split.reader, folders=replace(split.reader.folders, are_written=False))
 
-        def reads() -> Generator[_Read]:
+        def reads() -> Generator[_RereadBatch]:
             for file_range in split.file_ranges:
-                own = (
-                    self
-                    if self.view == "lines"
-                    else Rereading("rows", ChosenColumns.of(reader.own_schema(file_range.file)))
-                )
-                yield from own._reads(replace(split, reader=reader, file_ranges=(file_range,)), threads)
+                chosen = None if self.view == "lines" else ChosenColumns.of(reader.own_schema(file_range.file))
+                one_file = replace(split, reader=reader, file_ranges=(file_range,))
+                yield from replace(self, chosen=chosen)._reads(one_file, threads)
 
-        if split.layout.options.curve_by is not None and sum(read.size for read in reads()) != read_request.read:
+        if split.layout.options.curve_by is not None and sum(read.size for read in reads()) != request.read:
             raise InputError("a curve goes on in the next file, so the files cannot be kept apart with --keep-layout")
-        for gathering, table, file in _parts(read_request, reads()):
+        for gathering, table, file in self._parts(request, reads()):
             yield gathering.selection.first_row + gathering.done - 1, table, file
 
-    def _reads(self, split: FileSplit | InMemory, threads: int) -> Generator[_Read]:
+    def _reads(self, split: FileSplit | InMemory, threads: int) -> Generator[_RereadBatch]:
         if isinstance(split, InMemory):
-            yield self._read(replace(split.batch, layout=self._layout(split.batch.layout)))
+            yield from (self._read(replace(each, layout=self._layout(each.layout))) for each in split.batches())
             return
         for read in parallel.in_order(self._read, replace(split, layout=self._layout(split.layout)).batches(), threads):
             yield read._replace(file=split.file_ranges[0].file)
@@ -218,18 +215,20 @@ class Rereading:
         options = replace(layout.options, whole_rows=True, raw_only=self.view == "lines")
         return replace(layout, schema=self.chosen.read if self.chosen else pa.schema([]), options=options)
 
-    def _read(self, batch: Batch) -> _Read:
+    def _read(self, batch: Batch) -> _RereadBatch:
         if batch.layout.options.curve_by is not None and self.view in KEEPING:
             members = batch.raw.read(batch.layout).members
             assert members is not None
-            return _Read(len(members.offsets) - 1, partial(self._points, members))
+            return _RereadBatch(len(members.offsets) - 1, partial(self._points, members))
         if self.view == "value":
             table = pa.Table.from_arrays([batch.values()], ["value"])
         elif self.view == "lines":
             table = pa.Table.from_arrays([batch.raw.lines()], ["lines"])  # type: ignore[attr-defined]
         else:
             table = self._with_chosen(whole_rows(batch.raw, batch.layout))
-        return _Read(len(table), lambda positions: table if len(positions) == len(table) else _take(table, positions))
+        return _RereadBatch(
+            len(table), lambda positions: table if len(positions) == len(table) else _take(table, positions)
+        )
 
     def _points(self, members: Members, curves: np.ndarray) -> pa.Table:
         positions = members.positions(curves)
@@ -241,32 +240,33 @@ class Rereading:
         assert self.chosen is not None
         return self.chosen.applied(table)
 
-
-def _parts(read_request: ReadRequest, reads: Generator[_Read]) -> Iterator[tuple[_Gathering, pa.Table, File | None]]:
-    """The wanted rows of each of these batches. It reads no further than the last of them."""
-    if not read_request.wants:
-        return
-    waiting, start = deque(read_request.wants), 0
-    gatherings: list[_Gathering] = []
-    try:
-        with closing(reads):
-            for read in reads:
-                parallel.check_cancelled()
-                while waiting and waiting[0].positions(np.zeros(1, np.int64))[0] < start + read.size:
-                    gatherings.append(_Gathering.of(waiting.popleft()))
-                for gathering in gatherings:
-                    if (table := gathering.take(read, start)) is not None:
-                        yield gathering, table, read.file
-                gatherings = [each for each in gatherings if each.done < len(each.positions)]
-                start += read.size
-                if not waiting and not gatherings:
-                    break
-    except Exception:
-        _check_unchanged(read_request.split)
-        raise
-    _check_unchanged(read_request.split)
-    if waiting or gatherings:
-        raise LostDataError(f"the rows from row {read_request.first_row} on were fewer when they were read again")
+    def _parts(
+        self, request: ReadRequest, reads: Generator[_RereadBatch]
+    ) -> Iterator[tuple[_Gathering, pa.Table, File | None]]:
+        """The selected rows of each of these batches. It reads no further than the last of them."""
+        if not request.selections:
+            return
+        waiting, start = deque(request.selections), 0
+        gatherings: list[_Gathering] = []
+        try:
+            with closing(reads):
+                for read in reads:
+                    self.status.check()
+                    while waiting and waiting[0].positions(np.zeros(1, np.int64))[0] < start + read.size:
+                        gatherings.append(_Gathering.of(waiting.popleft(), self.store))
+                    for gathering in gatherings:
+                        if (table := gathering.take(read, start)) is not None:
+                            yield gathering, table, read.file
+                    gatherings = [each for each in gatherings if each.done < len(each.positions)]
+                    start += read.size
+                    if not waiting and not gatherings:
+                        break
+        except Exception:
+            _check_unchanged(request.split)
+            raise
+        _check_unchanged(request.split)
+        if waiting or gatherings:
+            raise LostDataError(f"the rows from row {request.first_row} on were fewer when they were read again")
 
 
 def _check_unchanged(split: FileSplit | InMemory) -> None:

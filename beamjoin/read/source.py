@@ -6,7 +6,6 @@ into a `ParsedBatch` of points.
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +13,7 @@ import pyarrow as pa
 
 from beamjoin.core.points import Kind
 from beamjoin.errors import InputError
+from beamjoin.forks import cached_property
 from beamjoin.read import splits
 from beamjoin.read.batches import BAD_ROWS_SCHEMA, Batch, ParsedBatch
 from beamjoin.read.chosen_columns import ChosenColumns
@@ -102,7 +102,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class FileSource(Source):
-    """It is small to pickle, however many files it has."""
+    """An input that lies in files. It is small to pickle, however many they are."""
 
     reader: Reader
     listing: Listing
@@ -119,11 +119,11 @@ class FileSource(Source):
     def shown(self) -> str:
         return self.listing.shown
 
-    @functools.cached_property
+    @cached_property
     def weight(self) -> int:
         return sum(splits.weight_of(file, self.reader) for file in self.files)
 
-    @functools.cached_property
+    @cached_property
     def sample_scan(self) -> tuple[pa.Schema, bool]:
         """The schema of whole rows as far as the launcher looks, and whether it is sure to hold for all of them."""
         if self.format in _FIXED_SCHEMAS:
@@ -134,16 +134,17 @@ class FileSource(Source):
     def schema_of(self, columns: Sequence[str] | None = None) -> pa.Schema:
         return ChosenColumns.of(self.sample_scan[0], columns).schema
 
-    def is_slow_to_cut(self) -> bool:
-        """Whether cutting its runs into splits may be too much for one worker."""
-        large = [file for file in self.files if splits.is_large(file, self.reader, self.weight)]
+    def is_slow_to_cut(self, split_bytes: int) -> bool:
+        """Whether cutting its file groups into splits may be too much for one worker."""
+        aim = splits.aim_of(self.weight, split_bytes)
+        large = [file for file in self.files if splits.is_large(file, self.reader, aim)]
         return len(large) > _PROBED_FILES or sum(not self.reader.can_split(file) for file in large) > 1
 
-    def runs(self, layout: Layout) -> Iterator[FileGroup]:
-        return splits.file_groups_of(self.files, self.reader, layout, self.weight)
+    def file_groups(self, layout: Layout, split_bytes: int) -> Iterator[FileGroup]:
+        return splits.file_groups_of(self.files, self.reader, layout, self.weight, split_bytes)
 
     def splits(self) -> list[Split]:
-        return [split for run in self.runs(self.layout) for split in run.splits()]
+        return [split for group in self.file_groups(self.layout, splits.SPLIT_BYTES) for split in group.splits()]
 
 
 def open_source(path: str, options: ReadOptions, kinds: tuple[Kind, ...] | None) -> Source:

@@ -1,6 +1,6 @@
 """Dealing an input's files into splits, which describe rows and so are small to ship.
 
-One worker groups the files into `FileGroup`s without opening any. Any worker cuts a run into `FileSplit`s, and any
+One worker groups the files into `FileGroup`s without opening any. Any worker cuts a group into `FileSplit`s, and any
 worker reads one of those.
 """
 
@@ -28,6 +28,8 @@ _LEAST_BYTES = 7 << 19
 
 
 class Split(Protocol):
+    """Some consecutive rows of an input, which one worker reads."""
+
     def batches(self) -> Iterator[Batch]:
         """The split's rows in order. This reads, decompresses and cuts, but leaves parsing to the batches."""
 
@@ -70,12 +72,14 @@ class FileGroup:
 
     Attributes:
         total: The weight of the whole input.
+        split_bytes: The weight that a large input's splits aim at.
     """
 
     reader: Reader
     layout: Layout
     files: tuple[File, ...]
     total: int
+    split_bytes: int
 
     @property
     def weight(self) -> int:
@@ -83,12 +87,13 @@ class FileGroup:
 
     def splits(self) -> Iterator[FileSplit]:
         file, are_curves = self.files[0], self.layout.options.curve_by is not None
-        if are_curves or not is_large(file, self.reader, self.total):
+        aim = aim_of(self.total, self.split_bytes)
+        if are_curves or not is_large(file, self.reader, aim):
             yield FileSplit(self.reader, self.layout, tuple(map(FileRange, self.files)), is_long=are_curves)
             return
         compression_ratio = self.reader.compression_ratio(file)
-        most = max(2 * _aim(self.total), min(4 * SPLIT_BYTES, self.total // 3))
-        for file_range in self.reader.file_ranges(file, max(1, _aim(self.total) // compression_ratio)):
+        most = max(2 * aim, min(4 * self.split_bytes, self.total // 3))
+        for file_range in self.reader.file_ranges(file, max(1, aim // compression_ratio)):
             size = (file.size if file_range.stop is None else file_range.stop) - file_range.start
             yield FileSplit(self.reader, self.layout, (file_range,), is_long=size * compression_ratio > most)
 
@@ -97,23 +102,25 @@ def weight_of(file: File, reader: Reader) -> int:
     return file.size * reader.compression_ratio(file) + BYTES_PER_OPEN
 
 
-def is_large(file: File, reader: Reader, total: int) -> bool:
-    return file.size * reader.compression_ratio(file) > _aim(total)
+def is_large(file: File, reader: Reader, aim: int) -> bool:
+    return file.size * reader.compression_ratio(file) > aim
 
 
-def file_groups_of(files: list[File], reader: Reader, layout: Layout, total: int) -> Iterator[FileGroup]:
+def file_groups_of(
+    files: list[File], reader: Reader, layout: Layout, total: int, split_bytes: int
+) -> Iterator[FileGroup]:
     """Every file once and in order."""
     if layout.options.curve_by is not None:
         # A curve may go on anywhere, so one worker has to find where they all end.
-        yield FileGroup(reader, layout, tuple(files), total)
+        yield FileGroup(reader, layout, tuple(files), total, split_bytes)
         return
-    start = weight = 0
+    start, weight, aim = 0, 0, aim_of(total, split_bytes)
     for stop, file in enumerate(files, 1):
         weight += weight_of(file, reader)
-        if weight >= _aim(total) or stop == len(files) or is_large(files[stop], reader, total):
-            yield FileGroup(reader, layout, tuple(files[start:stop]), total)
+        if weight >= aim or stop == len(files) or is_large(files[stop], reader, aim):
+            yield FileGroup(reader, layout, tuple(files[start:stop]), total, split_bytes)
             start, weight = stop, 0
 
 
-def _aim(total: int) -> int:
-    return min(SPLIT_BYTES, max(_LEAST_BYTES, total // _FEWEST_SPLITS))
+def aim_of(total: int, split_bytes: int) -> int:
+    return min(split_bytes, max(_LEAST_BYTES, total // _FEWEST_SPLITS))

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import functools
 import itertools
-import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, BinaryIO, SupportsIndex
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
+from beamjoin.forks import cached_property
 from beamjoin.kernels.scanning import copy_lines, count_lines
 from beamjoin.kernels.scanning import line_offsets as line_offsets
 from beamjoin.read import encoding
@@ -48,7 +48,7 @@ class Head:
     mark: int
     is_whole: bool
 
-    @functools.cached_property
+    @cached_property
     def certain(self) -> bool:
         return self.codec is not None or encoding.shows_utf8(self.data)
 
@@ -104,7 +104,7 @@ class Origin:
         #: The lines of all the text batches that have been cut from here on.
         self.lines_read = 0
 
-    @functools.cached_property
+    @cached_property
     def lines_before(self) -> int:
         if not self.offset:
             return 0
@@ -132,21 +132,12 @@ class TextBatch:
     certain: bool
     refusal: str | None = None
 
-    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
-        # As a buffer, the data of a text batch that is dealt out can be parked.
-        data = pickle.PickleBuffer(self.data) if int(protocol) >= 5 else self.data
-        return _text_batch, (data, self.origin, self.lines_before, self.certain, self.refusal)
-
     def utf8(self, announce: bool = True) -> tuple[bytes, bool]:
         return encoding.settle(self.data, self.certain, self.origin.file.shown if announce else None)
 
     def locate(self, line: int) -> tuple[str, int]:
         """The file, and the number in it of one of the text batch's lines."""
         return self.origin.file.shown, self.origin.lines_before + self.lines_before + int(line) + 1
-
-
-def _text_batch(data: Any, *rest: Any) -> TextBatch:
-    return TextBatch(bytes(data), *rest)
 
 
 def _read_until(stream: BinaryIO, position: int, stop: int | None, size: int) -> Iterator[bytes]:

@@ -79,6 +79,12 @@ def new_token() -> str:
     return uuid.uuid4().hex[:16]
 
 
+def make_private(folder: str) -> None:
+    """Make a local folder that only its owner may enter. A remote one is as private as its bucket."""
+    if is_local(folder):
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+
+
 def create(path: str) -> BinaryIO:
     if is_local(path):
         os.makedirs(os.path.dirname(path), exist_ok=True)

@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO, NamedTuple, cast
 
-from beamjoin.core import parallel
+from beamjoin.errors import Cancelled
+from beamjoin.forks import taken_by_forks
 
 #: How many requests one operation has under way.
 REQUESTS = 8
@@ -114,7 +115,7 @@ def asking() -> Iterator[None]:
     """Makes a client's failure an OSError. Each has errors of its own, and Beam buries some of them in a dict."""
     try:
         yield
-    except (MemoryError, parallel.Cancelled):
+    except (MemoryError, Cancelled):
         raise
     except Exception as error:
         details = getattr(error, "exception_details", None)
@@ -217,7 +218,7 @@ def _slashes(path: str, start: int) -> Iterator[int]:
 
 
 _stores: dict[tuple[str, int], tuple[Any, Store]] = {}
-_connecting = threading.Lock()
+_connecting = taken_by_forks(threading.RLock())
 
 
 def store_for(path: str) -> Store:

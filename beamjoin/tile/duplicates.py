@@ -8,7 +8,6 @@ import numpy as np
 
 from beamjoin.core import seeds
 from beamjoin.core.points import Points, in_slices, ranges
-from beamjoin.kernels import buckets
 
 _PAIRS_AT_ONCE = 1 << 18
 
@@ -28,7 +27,7 @@ class Duplicates:
     @staticmethod
     def among(points: Points, entries: np.ndarray, labels: np.ndarray, threads: int) -> Duplicates | None:
         """None if there are none. Points with different uint64 ``labels`` are no duplicates."""
-        prints = np.concatenate(in_slices(_fingerprints, points, threads))
+        prints = np.concatenate(in_slices(Points.fingerprints, points, threads))
         # Positions are added up, so their order does not matter.
         np.add.at(labels, entries.astype(np.int32), seeds.scramble(entries >> 32, 1))
         prints[:, 0] += labels
@@ -70,9 +69,3 @@ class Duplicates:
             )
             once = (left != right)[source] | (row < column)
             yield np.minimum(ours, theirs)[once], np.maximum(ours, theirs)[once], source[once]
-
-
-def _fingerprints(points: Points) -> np.ndarray:
-    positions = np.arange(len(points) + 1) if points.offsets is None else points.offsets
-    edges = positions * (points.values.itemsize * max(points.width, 1))
-    return buckets.fingerprints(points.values.reshape(-1).view(np.uint8), edges)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from beamjoin.core import seeds
 from beamjoin.core.points import Points, in_slices
+from beamjoin.forks import cached_property
 from beamjoin.kernels import Stage, checks
 from beamjoin.lsh import roles
 from beamjoin.metrics.base import Stages
@@ -68,7 +68,7 @@ class Workspace:
         self.pool: np.ndarray | None = None
         self.large_pairs = 0.0
 
-    @functools.cached_property
+    @cached_property
     def stages(self) -> Stages:
         parts = in_slices(self.plan.stages, self.points, self.threads)
         head = _stacked([part.head for part in parts])

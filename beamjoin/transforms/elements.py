@@ -1,242 +1,185 @@
-"""From a PCollection, which has no order, to blocks whose rows are numbered in the order of their ids.
+"""From a PCollection, which has no order, to blocks whose rows are numbered in the order of their ids, and back.
 
-This is a sample sort. Ids picked by their hash split the id space into groups of bounded size; each group is sorted;
-and the groups' sizes give each its first row number. Nothing depends on how elements were bundled or when they came.
+This is a sample sort. Ids picked by their hash split the id space into ranges of bounded size; each range is sorted;
+and the ranges' sizes give each its first row number. Nothing depends on how elements were bundled or when they came.
 """
 
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from apache_beam.pvalue import TaggedOutput
-from apache_beam.transforms.window import GlobalWindows
 
-from beamjoin.core import mail
-from beamjoin.core.block import Block, take_ids
-from beamjoin.core.columns import Columns, Picked
-from beamjoin.core.points import Kind, check_alike
-from beamjoin.core.tally import Tally, check_counts
+from beamjoin.core.block import RIGHT, Block, take_ids
+from beamjoin.core.columns import Columns
+from beamjoin.core.points import Kind, Points, check_alike
 from beamjoin.errors import InputError
-from beamjoin.metrics import Metric
+from beamjoin.exchange.blocks import BlockRef
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters, check_counts
+from beamjoin.exchange.graph import Broadcast, Graph
+from beamjoin.exchange.messages import Hold, Inbox, Send
+from beamjoin.exchange.pickles import SignedPickles
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.exchange.step import BundleStep, Output
+from beamjoin.exchange.store import Ref
 from beamjoin.metrics.tokens import hash_sets
-from beamjoin.runtime import steps
-from beamjoin.runtime.common import combined, summed
-from beamjoin.transforms.batches import Batch, GatherBatches, blank_points, column_named
-from beamjoin.transforms.rows import WholeRows, block_ranges
+from beamjoin.read.columns import Names
+from beamjoin.read.second_pass import Selection
+from beamjoin.transforms import rows
+from beamjoin.transforms.gather import PICKLED, Gather, Gathered
 from beamjoin.values import arrow
 
-GROUP_BYTES = 32 << 20
-# With this many sampled ids to a group, fewer than one group in a million is twice the size aimed at.
-_SAMPLES_PER_GROUP = 64
+RANGE_BYTES = 32 << 20
+#: With this many sampled ids to a range, fewer than one range in a million is twice the size aimed at.
+_SAMPLES_PER_RANGE = 64
+_ELEMENTS, _SIZES, _WHOLE, _MASKS = "elements", "sizes of ranges", "whole rows", "keep masks"
 
 
-class ToBlocks(beam.PTransform):
-    """Turn ``(id, value)`` elements, or Arrow tables of ``id`` and ``value``, into the blocks that the phases take.
+class Numbered(NamedTuple):
+    """A PCollection as BlockRefs, and (block id, reference to the block's ``whole`` rows) if the Gather keeps those."""
 
-    Ids are integers, strings or bytes, and no two are equal. Rows are numbered from 0 in the order of their ids.
-
-    Args:
-        metric: Decides how a value is read.
-        kind: ``text``, ``set``, ``vector``, ``sparse``, ``bits`` or ``curve``, where the metric would guess wrong.
-        block_on: More columns of the tables. Rows are compared only where these are equal, and not blank.
-    """
-
-    def __init__(self, metric: Metric, kind: Kind | None = None, block_on: str | Sequence[str] = ()) -> None:
-        super().__init__()
-        self._numbering = NumberElements(metric, kind, block_on=block_on)
-
-    def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        return self._numbering.expand(elements)["blocks"]
+    blocks: beam.PCollection
+    whole: beam.PCollection
 
 
-class NumberElements(beam.PTransform):
-    """:class:`ToBlocks` as ``blocks``, and as ``rows`` the ``(first_row, WholeRows)`` that ``carry`` asks for.
-
-    It opens no scratch folder of its own, which would be gone before a user's later steps read the blocks.
-    """
-
-    def __init__(
-        self, metric: Metric, kind: Kind | None, carry: str | None = None, block_on: str | Sequence[str] = ()
-    ) -> None:
-        super().__init__()
-        check_metric(metric, kind)
-        self._gather = GatherBatches(metric, kind, carry, [block_on] if isinstance(block_on, str) else list(block_on))
-        kind = kind or metric.kinds[0]
-        self._blank_kind = metric.points_of_text(arrow.strings([""]))[0].kind if kind == "text" else kind
-
-    @beam.typehints.no_annotations
-    def expand(self, elements: beam.PCollection) -> dict[str, beam.PCollection]:
-        check_whole_batch(elements)
-        batches = elements | "Gather" >> steps.Step(self._gather).with_output_types(Any)
-        survey = combined(batches, "Survey", _Surveying(GROUP_BYTES))
-        dealt = batches | "Deal" >> steps.Send(_deal, survey, self._blank_kind, also=("counts",))
-        numbering = steps.FlatMap(_number, survey, summed(dealt["counts"], "SumCounts"))
-        groups = dealt["lots"] | "ByRange" >> beam.GroupByKey()
-        numbered = groups | "Number" >> numbering.with_outputs("rows", "counts", main="blocks")
-        _ = survey.pvalue | "CheckCounts" >> beam.Map(_check_rows, summed(numbered.counts, "SumNumbered"))
-        numbered.blocks.element_type = Block
-        numbered.rows.element_type = beam.typehints.Tuple[int, Any]
-        return {"blocks": numbered.blocks, "rows": numbered.rows}
-
-
-def column_of(placed: tuple[int, Any], name: str) -> tuple[int, Any]:
-    """From an element of NumberElements' ``rows`` to (first row, table of that one column)."""
-    return placed[0], pa.Table.from_arrays([column_named(placed[1].table, name)], [name])
-
-
-def check_metric(metric: Metric, kind: Kind | None) -> None:
-    if not isinstance(metric, Metric):
-        raise InputError(f"metric must be a metric such as beamjoin.Jaccard(0.8), got {metric!r}")
-    if kind is not None and kind not in metric.kinds:
-        raise InputError(f"{metric.name} compares {' or '.join(metric.kinds)}, but kind is {kind!r}")
-
-
-def check_whole_batch(elements: beam.PCollection) -> None:
-    """Refuse a PCollection that would not arrive as one whole, since pairs across its parts would be missed."""
-    if not isinstance(elements, beam.PCollection):
-        raise InputError(f"expected a PCollection, or a tuple of two, got {type(elements).__name__}")
-    if elements.element_type in (str, bytes, int, float):
-        raise InputError(f"elements must be (id, value) pairs, but these are {elements.element_type.__name__}")
-    if not elements.is_bounded:
-        raise InputError("beamjoin compares whole data sets, but this PCollection is unbounded")
-    if not elements.windowing.is_default():
-        windows = elements.windowing.windowfn
-        found = "a trigger" if isinstance(windows, GlobalWindows) else type(windows).__name__
-        raise InputError(
-            f"beamjoin compares whole data sets in the global window, but this PCollection has {found}; "
-            "apply beam.WindowInto(beam.window.GlobalWindows()) first to join across windows"
-        )
+def numbered(graph: Graph, elements: beam.PCollection, gather: Gather, side: int = 0) -> Numbered:
+    """Add the steps from the elements of the input with this number to its blocks. ``gather`` must emit `stored`."""
+    kind = gather.kind or gather.metric.kinds[0]
+    blank_kind = gather.metric.points_of_text(arrow.strings([""]))[0].kind if kind == "text" else kind
+    gathered = graph.step("Gather", elements, gather, outputs=["summary"], counts=False)
+    summary = Broadcast.of(_IdSummary.in_counters, graph.total("Ids", gathered["summary"]))
+    dealt = graph.step("Deal", gathered.main, _DealBundle(blank_kind), summary).main
+    found = exchange(graph, "Number", [dealt], partial(_number, side), reads=[_ELEMENTS, _SIZES], outputs=["whole"])
+    return Numbered(found.main, found["whole"])
 
 
 @dataclass
-class _Survey:
-    """What is true of all batches together.
+class _IdSummary:
+    """A summary of some gathered elements: their number, their shape, and a sample of their ids.
 
     Attributes:
-        ids: Sampled ids. At the end it is one array, of those at which the second and later groups start.
-        schema: What holds the carried rows of every batch.
+        ids: The sample. For the whole input, only those at which the second and later ranges start.
+        schema: One that holds the whole rows of all of them.
     """
 
-    ids: list[pa.Array] = field(default_factory=list)
-    batches: int = 0
+    ids: pa.Array = field(default_factory=lambda: pa.nulls(0))
     rows: int = 0
-    short_rows: int = 0
     has_lengths: bool = False
     shape: tuple[Kind, int] | None = None
     schema: pa.Schema | None = None
 
-    def add(self, other: _Survey) -> _Survey:
-        types = sorted({str(part.type) for part in self.ids[:1] + other.ids[:1]})
-        if len(types) > 1:
+    @staticmethod
+    def merge(parts: Sequence[_IdSummary]) -> _IdSummary:
+        if len(types := sorted({str(part.ids.type) for part in parts})) > 1:
             raise InputError(f"the ids of one PCollection must have one type, but there are {' and '.join(types)}")
-        if self.shape and other.shape:
-            check_alike(*sorted([self.shape, other.shape]))
-        self.ids += other.ids
-        self.batches, self.rows = self.batches + other.batches, self.rows + other.rows
-        self.short_rows += other.short_rows
-        self.has_lengths, self.shape = self.has_lengths or other.has_lengths, self.shape or other.shape
-        schemas = [schema for schema in (self.schema, other.schema) if schema is not None]
-        self.schema = pa.unify_schemas(schemas, promote_options="permissive") if schemas else None
-        return self
+        shapes = sorted({part.shape for part in parts if part.shape})
+        for other in shapes[1:]:
+            check_alike(shapes[0], other)
+        schemas = [part.schema for part in parts if part.schema is not None]
+        try:
+            schema = pa.unify_schemas(schemas, promote_options="permissive") if schemas else None
+        except pa.ArrowException as error:
+            raise InputError(f"each field must have one type in all elements: {error}") from None
+        ids, count = pa.concat_arrays([part.ids for part in parts]), sum(part.rows for part in parts)
+        return _IdSummary(ids, count, any(part.has_lengths for part in parts), next(iter(shapes), None), schema)
+
+    @staticmethod
+    def in_counters(counters: Counters) -> _IdSummary:
+        whole = counters.summaries.get("ids") or _IdSummary()
+        starts = take_ids(whole.ids.sort(), np.arange(_SAMPLES_PER_RANGE, len(whole.ids), _SAMPLES_PER_RANGE))
+        return _IdSummary(starts, whole.rows, whole.has_lengths, whole.shape, whole.schema)
 
 
-class _Surveying(beam.CombineFn):
-    def __init__(self, group_bytes: int) -> None:
-        super().__init__()
-        self._group_bytes = group_bytes
-
-    def create_accumulator(self) -> Any:
-        return _Survey()
-
-    def add_input(self, survey: Any, batch: Any) -> Any:
-        """Picks each id with a chance in proportion to its row's size."""
-        tokens = batch.ids.view(pa.string()) if batch.ids.type == pa.binary() else batch.ids
-        hashes = hash_sets(arrow.lists(np.arange(len(tokens) + 1), tokens)).values
-        picked = np.flatnonzero(hashes / 2.0**64 < batch.sizes() * (_SAMPLES_PER_GROUP / self._group_bytes))
-        own = _Survey([take_ids(batch.ids, picked)], 1, len(batch.ids), batch.short_rows, batch.lengths is not None)
-        own.shape = None if batch.points is None else (batch.points.kind, batch.points.width)
-        own.schema = None if batch.rows is None else batch.rows.schema
-        return survey.add(own)
-
-    def merge_accumulators(self, surveys: Iterable[Any]) -> Any:
-        total = _Survey()
-        for survey in surveys:
-            total.add(survey)
-        return self.compact(total)
-
-    def compact(self, survey: Any) -> Any:
-        return replace(survey, ids=[pa.concat_arrays(survey.ids)]) if survey.ids else survey
-
-    def extract_output(self, survey: Any) -> Any:
-        ids = pa.concat_arrays(survey.ids).sort()
-        return replace(survey, ids=[take_ids(ids, np.arange(_SAMPLES_PER_GROUP, len(ids), _SAMPLES_PER_GROUP))])
+def stored(context: ExecutionContext, gathered: Gathered) -> Iterator[tuple[Any, ...] | Output]:
+    """Put gathered elements in the store, and pick each id with a chance in proportion to its row's size."""
+    columns, short_rows, whole = gathered
+    ids, points = columns["ids"], columns.get("points")
+    tokens = ids.view(pa.string()) if ids.type == pa.binary() else ids
+    hashes = hash_sets(arrow.lists(np.arange(len(ids) + 1), tokens)).values
+    picked = np.flatnonzero(hashes / 2.0**64 < columns["sizes"] * (_SAMPLES_PER_RANGE / context.scaled(RANGE_BYTES)))
+    shape, schema = None if points is None else (points.kind, points.width), None if whole is None else whole.schema
+    summary = _IdSummary(take_ids(ids, picked), len(ids), columns.get("lengths") is not None, shape, schema)
+    yield Output("summary", Counters(summaries={"ids": summary}))
+    yield short_rows, *context.store.put_all([columns] if whole is None else [columns, whole], once=True)
 
 
-def _deal(batch: Batch, surveys: list[_Survey], blank_kind: Kind) -> Iterator[Any]:
-    """Sends a batch's rows to their groups, and counts them."""
-    check_counts("surveys", 1, len(surveys))
-    survey, count = surveys[0], len(batch.ids)
-    splitters = survey.ids[0]
-    # The sort is stable, so a splitter comes before the id that equals it.
-    order = arrow.to_numpy(pc.sort_indices(pa.concat_arrays([splitters, batch.ids]))).astype(np.int64) - len(splitters)
-    groups = np.empty(count, np.int64)
-    groups[order[order >= 0]] = np.cumsum(order < 0)[order >= 0]
+class _DealBundle(BundleStep):
+    """The step that sends rows to their ranges, and at last tells each range how many it has sent to earlier ones."""
 
-    points = blank_points(count, *survey.shape or (blank_kind, 1)) if batch.points is None else batch.points
-    rows = Columns(
-        ids=batch.ids,
-        points=Picked(points, np.arange(count)),
-        empty=batch.empty,
-        lengths=np.zeros(count, np.int64) if batch.lengths is None and survey.has_lengths else batch.lengths,
-        blocking_keys=batch.blocking_keys,
-        sizes=batch.sizes(),
-        whole=None if batch.rows is None else _as_structs(batch.rows, survey.schema),
-    )
-    sender = zlib.crc32(repr(batch.ids[0].as_py()).encode())
-    yield mail.Mail(rows, groups, sender, survey.batches, len(splitters) + 1)
-    yield TaggedOutput("counts", Tally(vectors={"rows": np.bincount(groups, minlength=len(splitters) + 1)}))
+    def __init__(self, blank_kind: Kind) -> None:
+        self._blank_kind, self._sizes, self._total, self._short_rows = blank_kind, np.zeros(1, np.int64), 0, 0
+
+    def __call__(self, context: ExecutionContext, refs: tuple[Any, ...], summary: _IdSummary) -> Iterator[Send]:
+        (columns, *whole), starts = context.store.get_all(refs[1:]), summary.ids
+        count = len(columns)
+        check_counts("rows", count, min(count, summary.rows))
+        # The sort is stable, so a range's first id comes before the id that equals it.
+        order = arrow.to_numpy(pc.sort_indices(pa.concat_arrays([starts, columns["ids"]]))).astype(np.int64) - len(
+            starts
+        )
+        ranges = np.empty(count, np.int64)
+        ranges[order[order >= 0]] = np.cumsum(order < 0)[order >= 0]
+        self._sizes = self._sizes + np.bincount(ranges, minlength=len(starts) + 1)
+        self._total, self._short_rows = summary.rows, self._short_rows + refs[0]
+        if columns.get("points") is None:
+            columns = columns.changed(points=_blank_points(count, *summary.shape or (self._blank_kind, 1)))
+        if columns.get("lengths") is None and summary.has_lengths:
+            columns = columns.changed(lengths=np.zeros(count, np.int64))
+        columns = columns.changed(whole=_as_structs(whole[0], summary.schema) if whole else None)
+        yield Send(_ELEMENTS, columns, ranges, zlib.crc32(repr(columns["ids"][0].as_py()).encode()))
+
+    def finish(self, context: ExecutionContext) -> Iterator[Send]:
+        if self._total:
+            sizes, each = self._sizes, np.ones(len(self._sizes), np.int64)
+            counts = Columns(before=sizes.cumsum() - sizes, own=sizes, dealt=each * sizes.sum())
+            counts = counts.changed(total=each * self._total, short_rows=each * self._short_rows)
+            yield Send(_SIZES, counts, np.arange(len(sizes)))
+
+
+def _blank_points(count: int, kind: Kind, width: int) -> Points:
+    """Placeholders for empty rows."""
+    if kind in ("vector", "bits"):
+        return Points(kind, np.zeros((count, width), np.uint8))
+    forms = {"curve": ((0, width), "f8"), "sparse": ((0, 2), "u8"), "string": ((0,), "u4"), "set": ((0,), "u8")}
+    return Points(kind, np.zeros(*forms[kind]), np.zeros(count + 1, np.int64))
 
 
 def _as_structs(table: pa.Table, schema: pa.Schema) -> pa.Array:
+    """A table as one column. An outer struct holds the schema's metadata."""
     if table.schema != schema:
         table = pa.concat_tables([schema.empty_table(), table], promote_options="permissive")
-    return pa.StructArray.from_arrays([column.combine_chunks() for column in table.columns], schema.names)
+    inner = pa.StructArray.from_arrays([column.combine_chunks() for column in table.columns], fields=list(schema))
+    return pa.StructArray.from_arrays([inner], fields=[pa.field("row", inner.type, metadata=schema.metadata)])
 
 
-def _number(group: Any, surveys: list[_Survey], counts: list[Tally]) -> Iterator[Any]:
-    """Sorts a group by id, and cuts it into blocks."""
-    rows, sizes, survey = mail.opened(group[1]), Tally.total(counts).vectors["rows"], surveys[0]
-    check_counts("rows", survey.rows, int(sizes.sum()))
-    check_counts("rows", int(sizes[group[0]]), len(rows))
-    order = arrow.to_numpy(pc.sort_indices(rows["ids"])).astype(np.int64)
-    _check_distinct(take_ids(rows["ids"], order))
-    for start, stop in block_ranges(rows["sizes"][order]):
-        part, first_row = rows.take(order[start:stop]), int(sizes[: group[0]].sum()) + start
-        short_rows = 0 if first_row else survey.short_rows
-        yield Block(
-            first_row,
-            part["ids"],
-            part["points"],
-            part["empty"],
-            part.get("lengths"),
-            short_rows,
-            part.get("blocking_keys"),
-        )
-        if survey.schema is not None:
-            table = pa.Table.from_arrays(part["whole"].flatten(), schema=survey.schema)
-            yield TaggedOutput("rows", (first_row, WholeRows(table)))
-    yield TaggedOutput("counts", Tally.of(rows=len(rows)))
-
-
-def _check_rows(survey: Any, numbered: list[Tally]) -> None:
-    check_counts("rows", survey.rows, Tally.total(numbered).sums["rows"])
+def _number(side: int, context: ExecutionContext, inbox: Inbox) -> Iterator[BlockRef | Output]:
+    """Sorts a range by id, and cuts it into blocks."""
+    found, counts = inbox.rows(_ELEMENTS), inbox.rows(_SIZES)
+    check_counts(_SIZES, 1, counts is not None)
+    assert counts is not None
+    total, before = int(counts["total"][0]), int(counts["before"].sum())
+    check_counts("rows", total, int(counts["dealt"].sum()))
+    check_counts("rows", int(counts["own"].sum()), len(found or ()))
+    if found is None:
+        return
+    order = arrow.to_numpy(pc.sort_indices(found["ids"])).astype(np.int64)
+    _check_distinct(take_ids(found["ids"], order))
+    for start, stop in rows.block_ranges(found["sizes"][order], context.scaled(rows.BLOCK_BYTES)):
+        part, short_rows = found.take(order[start:stop]), 0 if before + start else int(counts["short_rows"].sum())
+        columns = dict(part.changed(sizes=None, whole=None).items())
+        block = Block(side * RIGHT | before + start, **columns, short_rows=short_rows, input_rows=total)
+        yield BlockRef.put(context.store, block)
+        if (whole := part.get("whole")) is not None:
+            table = pa.Table.from_struct_array(whole.field(0)).replace_schema_metadata(whole.type.field(0).metadata)
+            yield Output("whole", (block.first_row, context.store.put(table)))
 
 
 def _check_distinct(sorted_ids: pa.Array) -> None:
@@ -246,3 +189,28 @@ def _check_distinct(sorted_ids: pa.Array) -> None:
             f"the id {repeated[0].as_py()!r} is used more than once; "
             "ids give a PCollection its order, so each element needs its own"
         )
+
+
+def column_of(name: str, context: ExecutionContext, whole: tuple[int, Ref[pa.Table]]) -> Iterator[tuple[int, pa.Table]]:
+    """The step from whole rows to (block id, table of that one column)."""
+    table = context.store.get(whole[1])
+    yield whole[0], table.select([Names(table.column_names, "an element").require(name)])
+
+
+def kept(graph: Graph, whole: beam.PCollection, masks: beam.PCollection, pickles: SignedPickles) -> beam.PCollection:
+    """From whole rows and each block's Selection to the elements that stay."""
+    streams = [graph.step(f"Hold{k}", own, _hold).main for k, own in enumerate([whole, masks])]
+    return exchange(graph, "Keep", streams, partial(_keep, pickles), reads=[_WHOLE, _MASKS], parallel=False).main
+
+
+def _hold(_context: ExecutionContext, element: Selection | tuple[int, Ref[pa.Table]]) -> Iterator[Hold]:
+    yield Hold(_MASKS if isinstance(element, Selection) else _WHOLE, element[0], element)
+
+
+def _keep(pickles: SignedPickles, context: ExecutionContext, inbox: Inbox) -> Iterator[Output]:
+    table, staying = context.store.get(inbox.value(_WHOLE)[1]), inbox.value(_MASKS).positions(context.store)
+    table = table if len(staying) == len(table) else table.take(arrow.from_numpy(staying))
+    elements = (
+        map(pickles.loads, table[PICKLED].to_pylist()) if PICKLED in table.column_names else [table] * bool(table)
+    )
+    return (Output("main", element) for element in elements)

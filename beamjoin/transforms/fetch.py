@@ -1,229 +1,171 @@
-"""Reading chosen rows of a source again, once the join has said which."""
+"""The steps that read selected rows of a source again, once the join has said which."""
 
 from __future__ import annotations
 
 import bisect
-import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import pyarrow as pa
-from apache_beam.pvalue import AsIter
 
-from beamjoin.core import progress
 from beamjoin.core.block import RIGHT
 from beamjoin.errors import LostDataError
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters
+from beamjoin.exchange.graph import Broadcast, Graph
+from beamjoin.exchange.messages import Hold, Inbox
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.exchange.step import Output
 from beamjoin.read import first_pass
 from beamjoin.read.chosen_columns import ChosenColumns
-from beamjoin.read.first_pass import RowCounts
+from beamjoin.read.first_pass import InputPosition, RowCounts
 from beamjoin.read.reader import Reader
-from beamjoin.read.second_pass import KEEPING, Provenance, ReadRequest, Rereading, Selection, View, read_requests_of
-from beamjoin.read.source import FileSource, Source
+from beamjoin.read.second_pass import KEEPING, Provenance, ReadRequest, Rereading, Selection, View, requests_of
+from beamjoin.read.source import FileSource
 from beamjoin.read.splits import FileSplit
-from beamjoin.runtime import steps
-from beamjoin.runtime.common import combined
+from beamjoin.transforms.read import Inputs
 
-_PHASE = "reading rows again"
+_CHANNELS = _PROVENANCES, _SELECTIONS = "provenances", "selections"
 _MOST_PARTIAL_SCHEMAS = 64
 
-#: The first rows of some runs of rows, in order, and the key of each run.
-_Index = tuple[list[int], list[int]]
 
+def fetch(
+    inputs: Inputs,
+    graph: Graph,
+    selections: beam.PCollection,
+    side: int,
+    columns: Sequence[str] | None = None,
+    view: View = "columns",
+    by_file: bool = False,
+) -> beam.PCollection:
+    """From Selections in the input with this number to (first row, table, *notes). One that picks no row gives nothing.
 
-class WithAllRowCounts(steps.SitedFn):
-    """FlatMap with a side input of keyed row counts, of which it makes something once rather than for each element."""
-
-    def __init__(
-        self, prepare: Callable[[Iterable[RowCounts]], Any], function: Callable[[Any, Any], Iterable[Any]]
-    ) -> None:
-        self._prepare, self._function = prepare, function
-        self._prepared: Any = None
-
-    def process(self, element: Any, all_row_counts: Iterable[Any]) -> Iterator[Any]:
-        if self._prepared is None:
-            self._prepared = self._prepare(row_counts for _, row_counts in all_row_counts)
-        yield from self._function(element, self._prepared)
-
-
-class FetchRows(beam.PTransform):
-    """See ``ReadBlocks.fetch``.
-
-    Args:
-        hops: How selections find their splits. With 0 they all meet in one group, which keeps the rows in order. With 1
-            the row counts name each one's split. With 2 they name its split group, where it learns its split.
+    All tables have one schema: ``Source.schema_of(columns)``, with whatever workers find beyond the rows that the
+    launcher saw. ``by_file`` gives (order, table, file) instead, with the rows of one file and that file's own columns.
     """
+    source, has_schema = inputs.sources[side], view in ("rows", "columns") and not by_file
+    # A selection meets its provenance under this field of their position. Under none, all meet and stay in order.
+    field = "split_group" if inputs.are_grouped else "split" if graph.context.is_distributed else None
+    scan = None
+    if has_schema and isinstance(source, FileSource) and not source.sample_scan[1]:
+        scan = _PartialSchemas(source.reader, source.shown, [])
+    hold = partial(_hold_provenance, side, field, scan)
+    held = graph.step("HoldProvenances", inputs.provenances, hold, outputs=["schemas"], parallel=scan is not None)
+    index = [Broadcast(partial(_index, side, field), (inputs.counts,))] if field else []
+    streams = [held.main, graph.step("HoldSelections", selections, _hold_selection, *index).main]
+    if inputs.are_grouped:
+        streams = [exchange(graph, "Forward", streams, _to_splits, reads=_CHANNELS).main]
 
-    def __init__(
-        self,
-        source: Source,
-        side: int,
-        provenances: beam.PCollection,
-        all_row_counts: beam.PCollection,
-        threads: int,
-        hops: int,
-        view: View,
-        columns: Sequence[str] | None = None,
-        by_file: bool = False,
-    ) -> None:
-        super().__init__()
-        self._side, self._provenances, self._all_row_counts, self._threads, self._hops = (
-            side,
-            provenances,
-            all_row_counts,
-            threads,
-            hops,
-        )
-        has_schema = view in ("rows", "columns") and not by_file
-        schema = source.schema_of() if has_schema else None
-        self._fetcher = _Fetcher(view, schema, columns, by_file, source.file_bytes)
-        self._sample_scan = None
-        if has_schema and isinstance(source, FileSource) and not source.sample_scan[1]:
-            self._sample_scan = _SampleScan(source.reader, source.shown)
-
-    @beam.typehints.no_annotations
-    def expand(self, selections: beam.PCollection) -> beam.PCollection:
-        side, hops = self._side, self._hops
-        provenances = self._provenances | "Homes" >> steps.FlatMap(_keyed_provenance, side, hops, gives=steps.KEYED)
-        if hops:
-            addressing = WithAllRowCounts(functools.partial(_index, side, hops), _keyed_selection)
-            keying = steps.Step(addressing, AsIter(self._all_row_counts)).with_output_types(steps.KEYED)
-        else:
-            keying = steps.FlatMap(_keyed_selection, ([0], [0]), gives=steps.KEYED)
-        groups = (
-            (provenances, selections | "Address" >> keying) | "Both" >> beam.Flatten() | "Gather" >> beam.GroupByKey()
-        )
-        if hops == 2:
-            groups = groups | "Forward" >> steps.FlatMap(_by_split, gives=steps.KEYED) | "BySplit" >> beam.GroupByKey()
-
-        found = []
-        if self._sample_scan is not None:
-            partial_schemas = self._provenances | "Survey" >> steps.FlatMap(
-                _partial_schemas, side, self._sample_scan, threads=self._threads
-            )
-            found = [combined(partial_schemas, "MergeDrafts", self._sample_scan)]
-        # A long split's rows are too many to hold at once, so they are read here, and only pass through the next step.
-        read_requests = groups | "Errands" >> steps.FlatMap(self._fetcher.read_requests, self._threads, *found)
-        return read_requests | "Read" >> steps.FlatMap(self._fetcher.finish, threads=self._threads)
+    steps = _Fetching(view, source.schema_of() if has_schema else None, columns, by_file, source.file_bytes)
+    found = [Broadcast.of(_PartialSchemas.whole, graph.total("Schemas", held["schemas"]))] if scan else []
+    requests = exchange(graph, "Request", streams, steps.request, *found, reads=_CHANNELS, parallel=False).main
+    return graph.step("Read", requests, steps.read, parallel=True).main
 
 
-def _keyed_provenance(provenance: Any, side: int, hops: int) -> Iterator[Any]:
-    if provenance.position.own // RIGHT == side:
-        yield (0, provenance.position.split, provenance.position.split_group)[hops], provenance
+class _Index(NamedTuple):
+    """The first rows of some ranges of rows, ascending, and the key of each range."""
+
+    starts: list[int]
+    keys: list[int]
 
 
-def _index(side: int, hops: int, all_row_counts: Iterable[RowCounts]) -> _Index:
+def _key_of(position: InputPosition, field: str | None) -> int:
+    return getattr(position, field) if field else 0
+
+
+def _index(side: int, field: str, counts: Iterable[RowCounts]) -> _Index:
     own = [
-        (row_counts, start)
-        for row_counts, start in first_pass.starts_of(all_row_counts)
-        if row_counts.side == side and row_counts.good
+        (start.good, each.position) for each, start in first_pass.starts_of(counts) if each.side == side and each.good
     ]
-    keys = [row_counts.position.split if hops == 1 else row_counts.position.split_group for row_counts, _ in own]
-    return [start.good for _, start in own], keys
+    return _Index([start for start, _ in own], [_key_of(position, field) for _, position in own])
 
 
-def _key_of(selection: Selection, index: _Index) -> int:
-    return index[1][bisect.bisect_right(index[0], selection.first_row) - 1]
+def _hold_provenance(
+    side: int, field: str | None, scan: _PartialSchemas | None, _context: ExecutionContext, provenance: Provenance
+) -> Iterator[Hold | Output]:
+    position, split = provenance.position, provenance.split
+    if position.own // RIGHT != side:
+        return
+    yield Hold(_PROVENANCES, _key_of(position, field), provenance)
+    if scan is not None and position.own == position.split and isinstance(split, FileSplit):
+        found = (schema for each in split.file_ranges for schema in scan.reader.partial_schemas(each))
+        own = scan._replace(numbered=[(position.own, scan.reader.merge(found, scan.shown))])
+        yield Output("schemas", Counters(summaries={"schemas": own}))
 
 
-def _keyed_selection(element: Any, index: Any) -> Iterator[Any]:
-    selection = Selection.of(*element)
-    yield _key_of(selection, index), selection
+def _hold_selection(_context: ExecutionContext, selection: Selection, index: _Index | None = None) -> Iterator[Hold]:
+    key = 0 if index is None else index.keys[bisect.bisect_right(index.starts, selection.first_row) - 1]
+    yield Hold(_SELECTIONS, key, selection)
 
 
-def _sorted_out(members: Iterable[Any]) -> tuple[list[Provenance], list[Selection]]:
-    members = list(members)
-    return [each for each in members if isinstance(each, Provenance)], [
-        each for each in members if not isinstance(each, Provenance)
-    ]
-
-
-def _by_split(group: Any) -> Iterator[Any]:
-    provenances, selections = _sorted_out(group[1])
-    provenances.sort(key=lambda provenance: provenance.position)
-    index = (
-        [provenance.first_row for provenance in provenances],
-        [provenance.position.split for provenance in provenances],
-    )
-    yield from ((provenance.position.split, provenance) for provenance in provenances)
-    yield from ((_key_of(selection, index), selection) for selection in selections)
+def _to_splits(context: ExecutionContext, inbox: Inbox) -> Iterator[Hold]:
+    provenances = sorted(inbox.values(_PROVENANCES), key=lambda each: each.position)
+    index = _Index([each.first_row for each in provenances], [each.position.split for each in provenances])
+    yield from (Hold(_PROVENANCES, each.position.split, each) for each in provenances)
+    for selection in inbox.values(_SELECTIONS):
+        yield from _hold_selection(context, selection, index)
 
 
 @dataclass(frozen=True)
-class _Fetcher:
+class _Fetching:
+    """The two steps that read. The second takes several splits at once, and the first reads a long split by itself."""
+
     view: View
     schema: pa.Schema | None
     columns: Sequence[str] | None
     by_file: bool
-    total: int
+    total_bytes: int
 
-    def read_requests(self, group: Any, threads: int, scanned: Any = ()) -> Iterator[Any]:
-        schema = next(filter(len, scanned), self.schema)
-        rereading = Rereading(self.view, None if schema is None else ChosenColumns.of(schema, self.columns))
-        provenances, selections = _sorted_out(group[1])
-        judged, good = (
-            sum(each.mask_size or 0 for each in selections),
-            sum(provenance.good for provenance in provenances),
-        )
-        if self.view in KEEPING and judged != good:
-            raise LostDataError(f"{good:,} rows of a split were read, but {judged:,} verdicts came back to them")
-        for read_request in read_requests_of(provenances, selections):
-            if read_request.is_long:
-                yield from ((None, result) for result in self._run(rereading, read_request, threads))
+    def request(self, context: ExecutionContext, inbox: Inbox, scanned: pa.Schema | None = None) -> Iterator[Any]:
+        schema, (provenances, selections) = scanned or self.schema, map(inbox.values, _CHANNELS)
+        chosen = None if schema is None else ChosenColumns.of(schema, self.columns)
+        masked, good = sum(each.mask_size or 0 for each in selections), sum(each.good for each in provenances)
+        if self.view in KEEPING and masked != good:
+            raise LostDataError(f"{good:,} rows of a split were read, but the keep masks of {masked:,} came back")
+        for request in requests_of(provenances, selections):
+            if request.is_long:  # its rows are too many to hold at once
+                yield from ((None, result) for result in self._tables(context, chosen, request, context.threads))
             else:
-                yield rereading, read_request
+                yield chosen, request
 
-    def finish(self, element: Any) -> Iterable[Any]:
-        rereading, rest = element
-        return [rest] if rereading is None else self._run(rereading, rest, 1)
+    def read(self, context: ExecutionContext, element: tuple[ChosenColumns | None, Any]) -> Iterable[Any]:
+        chosen, given = element
+        return self._tables(context, chosen, given, 1) if isinstance(given, ReadRequest) else [given]
 
-    def _run(self, rereading: Rereading, read_request: ReadRequest, threads: int) -> Iterator[Any]:
-        yield from (rereading.tables_by_file if self.by_file else rereading.tables)(read_request, threads)
-        if isinstance(read_request.split, FileSplit) and self.view in KEEPING:
-            progress.advance(_PHASE, read_request.split.file_bytes, self.total)
-
-
-def _partial_schemas(provenance: Any, side: int, sample_scan: Any) -> Iterator[Any]:
-    if provenance.position.own == provenance.position.split and provenance.position.own // RIGHT == side:
-        partial_schemas = (
-            partial_schema
-            for file_range in provenance.split.file_ranges
-            for partial_schema in sample_scan.reader.partial_schemas(file_range)
-        )
-        yield provenance.position.own, sample_scan.reader.merge(partial_schemas, sample_scan.shown)
+    def _tables(
+        self, context: ExecutionContext, chosen: ChosenColumns | None, request: ReadRequest, threads: int
+    ) -> Iterator[tuple[Any, ...]]:
+        rereading = Rereading(context.store, context.status, self.view, chosen)
+        yield from (rereading.tables_by_file if self.by_file else rereading.tables)(request, threads)
+        if isinstance(request.split, FileSplit) and self.view in KEEPING:
+            context.status.advance("reading rows again", request.split.file_bytes, self.total_bytes)
 
 
-class _SampleScan(beam.CombineFn):
-    """The schema of all rows, from each split's number and partial schema.
+class _PartialSchemas(NamedTuple):
+    """A summary of the columns of some splits: their distinct partial schemas, each after its first split's number."""
 
-    Columns come in the order of their first rows.
-    """
+    reader: Reader
+    shown: str
+    numbered: list[tuple[int, pa.Schema]]
 
-    def __init__(self, reader: Reader, shown: str) -> None:
-        super().__init__()
-        self.reader, self.shown = reader, shown
-
-    def create_accumulator(self) -> Any:
-        return []
-
-    def add_input(self, held: Any, numbered: Any) -> Any:
-        return self.merge_accumulators([held, [numbered]])
-
-    def merge_accumulators(self, accumulators: Any) -> Any:
+    @staticmethod
+    def merge(parts: Sequence[_PartialSchemas]) -> _PartialSchemas:
         distinct: list[tuple[int, pa.Schema]] = []
-        for number, partial_schema in sorted(
-            (each for held in accumulators for each in held), key=lambda each: each[0]
-        ):
-            if not any(partial_schema.equals(known) for _, known in distinct):
-                distinct.append((number, partial_schema))
+        for number, schema in sorted((each for part in parts for each in part.numbered), key=lambda each: each[0]):
+            if not any(schema.equals(known) for _, known in distinct):
+                distinct.append((number, schema))
         if len(distinct) > _MOST_PARTIAL_SCHEMAS:
             late = distinct[_MOST_PARTIAL_SCHEMAS // 2 :]
-            distinct[_MOST_PARTIAL_SCHEMAS // 2 :] = [
-                (late[0][0], self.reader.merge((each for _, each in late), self.shown))
-            ]
-        return distinct
+            merged = parts[0].reader.merge((schema for _, schema in late), parts[0].shown)
+            distinct[_MOST_PARTIAL_SCHEMAS // 2 :] = [(late[0][0], merged)]
+        return parts[0]._replace(numbered=distinct)
 
-    def extract_output(self, held: Any) -> Any:
-        partial_schema = self.reader.merge((partial_schema for _, partial_schema in held), self.shown)
-        return self.reader.schema_of(partial_schema, self.shown) if len(partial_schema) else partial_schema
+    @staticmethod
+    def whole(counters: Counters) -> pa.Schema | None:
+        """The schema of all rows, with the columns in the order of their first rows."""
+        reader, shown, numbered = counters.summaries["schemas"]
+        merged = reader.merge((schema for _, schema in numbered), shown)
+        return reader.schema_of(merged, shown) if len(merged) else None

@@ -1,16 +1,16 @@
-"""The transforms for a user's own pipeline: SimilarityJoin, Cluster and Deduplicate.
+"""The transforms for a user's own pipeline: SimilarityJoin, Cluster, Deduplicate and ToBlocks.
 
-Each takes bounded PCollections in the global window. An element is an ``(id, value)`` pair, or an Arrow table or record
-batch with the columns ``id`` and ``value``, or a block from ``ToBlocks``. Ids are integers, strings or bytes, distinct
-within a PCollection, and give it its order.
+Each takes bounded PCollections in the global window. An element is an ``(id, value)`` pair, a row with named fields, an
+Arrow table or record batch, or a block from ``ToBlocks``. Ids are integers, strings or bytes, distinct within a
+PCollection, and give it its order.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import apache_beam as beam
-import numpy as np
 import pyarrow as pa
 from apache_beam.typehints import typehints
 from apache_beam.typehints.row_type import RowTypeConstraint
@@ -18,22 +18,24 @@ from apache_beam.typehints.row_type import RowTypeConstraint
 from beamjoin.core.block import Block, PairBlock
 from beamjoin.core.points import Kind
 from beamjoin.errors import InputError
-from beamjoin.groups.cluster import ClusterBlocks
-from beamjoin.groups.dedup import DeduplicateBlocks
+from beamjoin.exchange.blocks import BlockRef, Blocks, stored
+from beamjoin.exchange.context import ExecutionContext, temp_location
+from beamjoin.exchange.graph import Graph
+from beamjoin.exchange.pickles import SignedPickles
+from beamjoin.groups.cluster import cluster
+from beamjoin.groups.dedup import Dedup
 from beamjoin.groups.keep import Keep
 from beamjoin.matching.options import Matching
-from beamjoin.matching.transform import MatchBlocks
+from beamjoin.matching.transform import match
 from beamjoin.metrics import Metric
-from beamjoin.phases.join import JoinBlocks
+from beamjoin.phases.join import Join
 from beamjoin.read.options import names_of
-from beamjoin.runtime import site, workers
 from beamjoin.settings import Settings
-from beamjoin.transforms.batches import unpickled
-from beamjoin.transforms.elements import NumberElements, ToBlocks, check_metric, check_whole_batch, column_of
-from beamjoin.transforms.rows import KeepRows
+from beamjoin.transforms import elements, shapes
+from beamjoin.transforms.gather import Gather
+from beamjoin.transforms.shapes import Fields
 
-Inputs: TypeAlias = beam.PCollection | tuple[beam.PCollection, beam.PCollection]
-Outputs: TypeAlias = beam.PCollection | dict[str, beam.PCollection]
+Names: TypeAlias = str | Sequence[str] | None
 
 
 class Pair(NamedTuple):
@@ -60,31 +62,29 @@ class Removal(NamedTuple):
 
 
 class _OnElements(beam.PTransform):
-    """What the three transforms share: their arguments, and the way from elements to blocks and back."""
+    """What the transforms share: their arguments, and the way from elements to blocks and back."""
 
     _most_inputs = 2
 
     def __init__(
-        self,
-        metric: Metric,
-        *,
-        kind: Kind | None = None,
-        block_on: str | Sequence[str] | None = None,
-        right_block_on: str | Sequence[str] | None = None,
-        as_blocks: bool = False,
-        with_details: bool = False,
-        **settings: Any,
-    ) -> None:
+        self, metric: Metric, *, kind: Kind | None = None,
+        column: Names = None, id_column: str | None = None, block_on: Names = None,
+        right_column: Names = None, right_id_column: str | None = None, right_block_on: Names = None,
+        as_blocks: bool = False, with_details: bool = False, **settings: Any,
+    ) -> None:  # fmt: skip
         super().__init__()
-        check_metric(metric, kind)
-        self._metric = metric
-        self._kind = kind
-        self._block_on, self._right_block_on = names_of(block_on), names_of(right_block_on)
-        if self._right_block_on and len(self._right_block_on) != len(self._block_on):
+        if not isinstance(metric, Metric):
+            raise InputError(f"metric must be a metric such as beamjoin.Jaccard(0.8), got {metric!r}")
+        if kind is not None and kind not in metric.kinds:
+            raise InputError(f"{metric.name} compares {' or '.join(metric.kinds)}, but kind is {kind!r}")
+        left = Fields(names_of(column), id_column, names_of(block_on))
+        right = Fields(names_of(right_column), right_id_column, names_of(right_block_on))
+        if right.block_on and len(right.block_on) != len(left.block_on):
             raise InputError("right_block_on needs one name for each of block_on, in the same order")
-        self._as_blocks = as_blocks
-        self._with_details = with_details
-        self._settings = Settings(**settings)
+        self._names_right = right != Fields()
+        right = Fields(right.columns or left.columns, right.id_column or id_column, right.block_on or left.block_on)
+        self._metric, self._kind, self._fields, self._settings = metric, kind, [left, right], Settings(**settings)
+        self._as_blocks, self._with_details, self._pickles = as_blocks, with_details, SignedPickles()
 
     def display_data(self) -> dict[str, Any]:
         shown = {"metric": self._metric.name, "bound": float(self._metric.bound)} | asdict(self._settings)
@@ -94,41 +94,59 @@ class _OnElements(beam.PTransform):
         return {name: value for name, value in shown.items() if value is not None} | {"seed": str(self._settings.seed)}
 
     @beam.typehints.no_annotations
-    def expand(self, inputs: Inputs) -> Outputs:
-        sides, settings = self._sides(inputs, self._most_inputs)
+    def expand(self, inputs: beam.PCollection | tuple[beam.PCollection, beam.PCollection]) -> Any:
+        sides = list(inputs) if isinstance(inputs, tuple) else [inputs]
+        if not 1 <= len(sides) <= self._most_inputs:
+            wanted = "one PCollection" if self._most_inputs == 1 else "one PCollection or a tuple of two"
+            raise InputError(f"{type(self).__name__} takes {wanted}, got {len(sides)}")
+        if self._names_right and len(sides) == 1:
+            raise InputError("a column was named for the second input, but there is only one input")
+        for side in sides:
+            shapes.check_whole_batch(side)
+        id_types = [shapes.checked_id_type(side, fields) for side, fields in zip(sides, self._fields, strict=False)]
         pipeline = sides[0].pipeline
-        with site.sited(pipeline, folder=site.new_folder(site.temp_location(pipeline))):
-            return self._expand(sides, settings)
+        context = ExecutionContext.of(pipeline, self._settings.threads).with_scratch(pipeline, temp_location(pipeline))
+        outputs = self._add_to(graph := Graph(pipeline, context), sides, id_types)
+        outputs["stats"] = graph.finish()
+        return outputs if self._with_details else next(iter(outputs.values()))
 
-    def _expand(self, sides: list[beam.PCollection], settings: Settings) -> Outputs:
-        """No output may hold parcels, whose scratch folder is gone by the time a later step reads them."""
+    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
+        """The main output first. None may hold a reference, as the store is empty by the time that users read it."""
         raise NotImplementedError
 
-    def _sides(self, inputs: Inputs, most: int) -> tuple[list[beam.PCollection], Settings]:
-        sides = list(inputs) if isinstance(inputs, tuple) else [inputs]
-        if not 1 <= len(sides) <= most:
-            wanted = "one PCollection" if most == 1 else "one PCollection or a tuple of two"
-            raise InputError(f"{type(self).__name__} takes {wanted}, got {len(sides)}")
-        if self._right_block_on and len(sides) == 1:
-            raise InputError("right_block_on names columns of the second input, but there is only one input")
-        for side in sides:
-            check_whole_batch(side)
-        return sides, workers.resolve(self._settings, sides[0].pipeline)
+    def _numbered(
+        self, graph: Graph, sides: list[beam.PCollection], keeps: Literal["elements", "tables"] | None = None
+    ) -> tuple[Blocks, beam.PCollection | None]:
+        """The blocks of all inputs, and the whole rows of the first if they are to be kept."""
+        blocks, whole = [], None
+        for k, (side, fields) in enumerate(zip(sides, self._fields, strict=False)):
+            if side.element_type is Block:
+                if fields != Fields():
+                    raise InputError("blocks no longer have their rows' columns, so name those to ToBlocks")
+                blocks.append(stored(graph, side, k))
+                continue
+            declared = tuple(shapes.typed_fields(side) or ()) or None
+            fields = fields.among(declared) if declared else fields
+            gather = Gather(
+                self._metric, self._kind, fields, declared, None if k else keeps, self._pickles, elements.stored
+            )
+            found = elements.numbered(graph.scope(f"Blocks{k}"), side, gather, k)
+            blocks.append(found.blocks)
+            whole = whole if k else found.whole
+        return Blocks.of(graph, blocks), whole
 
-    def _blocks(self, side: beam.PCollection, label: str, is_second: bool = False) -> beam.PCollection:
-        block_on = self._right_block_on if is_second and self._right_block_on else self._block_on
-        if side.element_type is not Block:
-            return side | label >> ToBlocks(self._metric, self._kind, block_on)
-        if block_on:
-            raise InputError("blocks no longer have their rows' columns, so give block_on to ToBlocks")
-        return side
+    def _emit(self, graph: Graph, results: beam.PCollection, row: Any, types: list[Any]) -> beam.PCollection:
+        """Arrow tables, or their rows, with a schema that is as exact as the input's type hints."""
+        emit = partial(_as_results, self._metric.score_name, None if self._as_blocks else row)
+        hint = (
+            pa.Table if self._as_blocks else RowTypeConstraint.from_fields(list(zip(row._fields, types, strict=True)))
+        )
+        return graph.apply(f"{row.__name__}s", results, beam.FlatMap(emit).with_output_types(hint))
 
-    def _emit(self, tables: beam.PCollection, label: str, row: Any, types: list[Any]) -> beam.PCollection:
-        """Arrow tables as they are, or their rows, with a schema that is as exact as the input's type hints."""
-        if self._as_blocks:
-            return tables
-        schema = RowTypeConstraint.from_fields(list(zip(row._fields, types, strict=True)))
-        return tables | label >> beam.FlatMap(_rows_of, row).with_output_types(schema)
+
+def _as_results(score_name: str, row: Any, result: Any) -> Any:
+    table = result.table(score_name) if isinstance(result, PairBlock) else result[1]
+    return [table] if row is None else map(row, *(column.to_pylist() for column in table.columns))
 
 
 class SimilarityJoin(_OnElements):
@@ -140,46 +158,36 @@ class SimilarityJoin(_OnElements):
     Args:
         metric: Such as ``beamjoin.Jaccard(0.8)``.
         top: Keep only each left element's so many best partners. In a self-join every element is a left one.
-        one_to_one: Walk the pairs from the best down, and keep one if neither of its elements has a partner yet.
+        one_to_one: Take the pairs from the best down, and keep one if neither of its elements has a partner yet.
         keep_unmatched: A left element that is in no pair comes once, with None for ``right_id`` and the score.
-        kind: ``text``, ``set``, ``vector``, ``bits`` or ``curve``, where the metric would guess wrong.
-        block_on, right_block_on: Where the elements are Arrow tables, compare only rows that agree in these columns.
+        kind: ``text``, ``set``, ``vector``, ``sparse``, ``bits`` or ``curve``, where the metric would guess wrong.
+        column, right_column: The field to compare, or several. By default ``value``, or the only one that is left.
+        id_column, right_id_column: The field with the id. By default ``id``, or the only one that is left.
+        block_on, right_block_on: Compare only rows that agree in these fields.
         as_blocks: Give Arrow tables of ``left_id``, ``right_id`` and ``similarity`` or ``distance``, not rows.
-        with_details: Give a dict of PCollections: ``pairs``, and ``stats``, which holds one dict of figures.
+        with_details: Give a dict of PCollections: ``pairs``, and ``stats``, which holds one dict.
         **settings: The fields of :class:`beamjoin.settings.Settings`, such as ``recall`` and ``partitions``.
     """
 
     def __init__(
-        self,
-        metric: Metric,
-        *,
-        top: int | None = None,
-        one_to_one: bool = False,
-        keep_unmatched: bool = False,
+        self, metric: Metric, *, top: int | None = None, one_to_one: bool = False, keep_unmatched: bool = False,
         **options: Any,
-    ) -> None:
+    ) -> None:  # fmt: skip
         super().__init__(metric, **options)
         self._matching = Matching(top, one_to_one, keep_unmatched)
 
     def display_data(self) -> dict[str, Any]:
         return super().display_data() | {name: value for name, value in asdict(self._matching).items() if value}
 
-    def _expand(self, sides: list[beam.PCollection], settings: Settings) -> Outputs:
-        blocks = [
-            self._blocks(sides[0], "LeftBlocks"),
-            *(self._blocks(right, "RightBlocks", True) for right in sides[1:]),
-        ]
+    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
+        (blocks, _), join, partner = self._numbered(graph, sides), Join(self._settings), [id_types[-1], float]
         if self._matching.is_on:
-            found = _one_or_two(blocks) | "Match" >> MatchBlocks(self._metric, settings, self._matching)
-            tables = found["tables"] | "Tables" >> beam.Map(_table_of)
+            found = match(graph, join, self._metric, blocks, self._matching).tables
         else:
-            found = _one_or_two(blocks) | "Join" >> JoinBlocks(self._metric, settings)
-            tables = found["pairs"] | "Tables" >> beam.Map(_pair_table, self._metric.score_name)
-        partner = [_id_type(sides[-1]), float]
+            found = join.pairs(graph, self._metric, blocks).blocks
         if self._matching.keep_unmatched:
             partner = [hint if hint is Any else typehints.Optional[hint] for hint in partner]
-        pairs = self._emit(tables, "Rows", Pair, [_id_type(sides[0]), *partner])
-        return {"pairs": pairs, "stats": found["stats"]} if self._with_details else pairs
+        return {"pairs": self._emit(graph, found, Pair, [id_types[0], *partner])}
 
 
 class Cluster(_OnElements):
@@ -191,95 +199,68 @@ class Cluster(_OnElements):
 
     _most_inputs = 1
 
-    def _expand(self, sides: list[beam.PCollection], settings: Settings) -> Outputs:
-        (elements,) = sides
-        found = self._blocks(elements, "Blocks") | "Cluster" >> ClusterBlocks(self._metric, settings)
-        tables = found["clusters"] | "Tables" >> beam.Map(_table_of)
-        members = self._emit(tables, "Rows", Member, [_id_type(elements)] * 2)
-        return {"clusters": members, "stats": found["stats"]} if self._with_details else members
+    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
+        found = cluster(graph, Join(self._settings), self._metric, self._numbered(graph, sides)[0], self._settings)
+        return {"clusters": self._emit(graph, found.tables, Member, id_types * 2)}
 
 
 class Deduplicate(_OnElements):
     """The elements that stay when each one near an earlier survivor is dropped. They come out as they went in.
 
     Given a ``(new, old)`` tuple, it also drops the new elements that are near an old one, or with ``only_against`` only
-    those. ``keep`` is ``first``, for the order of the ids; ``longest``; or, where the elements are Arrow tables,
-    ``max:C`` or ``min:C`` of their column C. The other arguments are those that :class:`Cluster` shares with
-    :class:`SimilarityJoin`. ``with_details`` gives ``kept``, ``removed`` (:class:`Removal` rows) and ``stats``.
+    those. ``keep`` is ``first``, for the order of the ids; ``longest``; or ``max:C`` or ``min:C`` of the field C. The
+    other arguments are those that :class:`Cluster` shares with :class:`SimilarityJoin`. ``with_details`` gives
+    ``kept``, ``removed`` (:class:`Removal` rows) and ``stats``.
     """
 
     def __init__(self, metric: Metric, *, keep: str = "first", only_against: bool = False, **options: Any) -> None:
         super().__init__(metric, **options)
-        self._keep, self._column, self._only_against = keep, Keep.of(keep).column, only_against
-        if only_against and keep != "first":
-            raise InputError("with only_against rows do not drop each other, so keep would decide nothing")
+        self._keep, self._shown = Keep.of(keep, only_against), {"keep": keep, "only_against": only_against}
+        self._fields[0] = replace(self._fields[0], keep=self._keep.column)
 
     def display_data(self) -> dict[str, Any]:
-        return super().display_data() | {"keep": self._keep, "only_against": self._only_against}
+        return super().display_data() | self._shown
 
-    def _expand(self, sides: list[beam.PCollection], settings: Settings) -> Outputs:
-        if sides[0].element_type is Block:
+    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
+        if (hint := sides[0].element_type) is Block:
             raise InputError("Deduplicate gives back its input's elements, so apply it to them and not to their blocks")
-        carry = "tables" if self._as_blocks else "elements"
-        new = sides[0] | "NewBlocks" >> NumberElements(self._metric, self._kind, carry, self._block_on)
-        given = {"new": new["blocks"]}
-        if len(sides) == 2:
-            given["old"] = self._blocks(sides[1], "OldBlocks", True)
-        if self._column is not None:
-            given["column"] = new["rows"] | "KeepColumn" >> beam.Map(column_of, self._column)
-        found = given | "Deduplicate" >> DeduplicateBlocks(self._metric, settings, self._keep, self._only_against)
-        tables = (new["rows"], found["verdicts"]) | KeepRows()
-        kept_type = pa.Table if self._as_blocks else _kept_type(sides[0])
-        kept = tables | "Kept" >> beam.FlatMap(_elements_of).with_output_types(kept_type)
-        if not self._with_details:
-            return kept
-        new_id, old_id = _id_type(sides[0]), _id_type(sides[-1])
-        removed = found["verdicts"] | "RemovedTables" >> beam.Map(_removed_table)
-        removed = self._emit(removed, "RemovedRows", Removal, [new_id, new_id if new_id == old_id else Any, float])
-        return {"kept": kept, "removed": removed, "stats": found["stats"]}
+        (blocks, whole), name = (
+            self._numbered(graph, sides, "tables" if self._as_blocks else "elements"),
+            self._keep.column,
+        )
+        column = (
+            None
+            if name is None
+            else graph.step("KeepColumn", whole, partial(elements.column_of, name), counts=False).main
+        )
+        found = Dedup(self._metric, self._settings, self._keep).add_to(graph, Join(self._settings), blocks, column)
+        outputs = {"kept": elements.kept(graph, whole, found.kept, self._pickles)}
+        outputs["kept"].element_type = pa.Table if self._as_blocks or hint is pa.RecordBatch else hint or typehints.Any
+        if self._with_details:
+            types = [id_types[0], id_types[0] if id_types[0] == id_types[-1] else Any, float]
+            outputs["removed"] = self._emit(graph, found.removed, Removal, types)
+        return outputs
 
 
-def _one_or_two(blocks: list[beam.PCollection]) -> Inputs:
-    return blocks[0] if len(blocks) == 1 else (blocks[0], blocks[1])
+class ToBlocks(_OnElements):
+    """From elements to the blocks that the four phases take, with the rows numbered from 0 in the order of their ids.
+
+    The arguments are those of :class:`SimilarityJoin`.
+    """
+
+    _most_inputs = 1
+
+    def __init__(
+        self, metric: Metric, kind: Kind | None = None, block_on: Names = (), *,
+        column: Names = None, id_column: str | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(metric, kind=kind, column=column, id_column=id_column, block_on=block_on)
+
+    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
+        blocks = graph.step("Get", self._numbered(graph, sides)[0].refs, _get_block).main
+        blocks.element_type = Block
+        return {"blocks": blocks}
 
 
-def _id_type(elements: beam.PCollection) -> Any:
-    """int, str or bytes if the PCollection's type hint says so, else Any."""
-    hint = typehints.normalize(elements.element_type or Any)
-    hint = RowTypeConstraint.from_user_type(hint) or hint
-    if isinstance(hint, RowTypeConstraint):
-        types = [typehints.normalize(field_type) for _, field_type in hint._fields]
-    else:
-        types = list(getattr(hint, "tuple_types", ()))
-    # An id is never None, but a schema's fields are often optional all the same.
-    types = [
-        typehints.get_concrete_type_from_nullable(found) if typehints.is_nullable(found) else found for found in types
-    ]
-    # A schema names its integers by NumPy's types.
-    if types and types[0] in (np.int8, np.int16, np.int32, np.int64):
-        return int
-    return types[0] if types and types[0] in (int, str, bytes) else Any
-
-
-def _kept_type(elements: beam.PCollection) -> Any:
-    return pa.Table if elements.element_type is pa.RecordBatch else elements.element_type or Any
-
-
-def _pair_table(pairs: PairBlock, score_name: str) -> pa.Table:
-    return pairs.table(score_name)
-
-
-def _table_of(element: tuple[int, Any]) -> pa.Table:
-    return element[1]
-
-
-def _removed_table(element: tuple[int, Any]) -> pa.Table:
-    return element[1].removed
-
-
-def _rows_of(table: pa.Table, row: Any) -> Iterator[Any]:
-    return map(row, *(column.to_pylist() for column in table.columns))
-
-
-def _elements_of(element: tuple[int, Any]) -> Iterator[Any]:
-    return unpickled(element[1])
+def _get_block(context: ExecutionContext, ref: BlockRef) -> Iterator[Block]:
+    yield ref.get(context.store)

@@ -1,124 +1,111 @@
-"""Transforms that write a result whole or not at all. No row crosses a shuffle."""
+"""The steps that write a result whole or not at all: it is staged, and later committed. No row crosses a shuffle."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
-from apache_beam.pvalue import AsIter
-from apache_beam.transforms.window import GlobalWindows
 
 from beamjoin.errors import LostDataError
-from beamjoin.runtime import site, steps
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Stats
+from beamjoin.exchange.graph import Broadcast, Graph
+from beamjoin.exchange.step import BundleStep
 from beamjoin.storage import locations
-from beamjoin.write import folders
-from beamjoin.write.commit import accept, commit, finish, write_text
+from beamjoin.write import commit, folders
+from beamjoin.write.folders import Shard
+from beamjoin.write.parts import Part
 from beamjoin.write.staging import Stager
 from beamjoin.write.target import Target
 
 
-class WriteTables(beam.PTransform):
-    """Write ``(order, table)`` elements to a target, and give the number of rows written as a singleton.
+def staged(graph: Graph, target: Target, tables: beam.PCollection) -> beam.PCollection:
+    """From (order, table) to Parts. Tables will appear in ascending order; if all orders are None, in any.
 
-    Args:
-        target: Where to, and in which format. Tables appear in ascending order; if all orders are None, in any.
-            For a mirror the elements are ``(order, table, file)``.
-        ready: A singleton. The output does not appear before it exists.
-        expected: The key under which ``ready`` holds the number of rows. Any other number fails the run.
+    For a mirror the elements are (order, table, file).
     """
+    return graph.step("Stage", tables, _StageBundle(target), counts=False).main
 
-    def __init__(self, target: Target, ready: beam.PCollection, expected: str | None = None) -> None:
-        super().__init__()
+
+def committed(
+    graph: Graph, target: Target, parts: beam.PCollection, stats: beam.PCollection, expected: str | None
+) -> beam.PCollection:
+    """Make the parts the output once the stats exist, and then give the stats again.
+
+    ``expected`` is the key of the stats that holds the number of rows. Any other number fails the run.
+    """
+    every_part = Broadcast(list, (parts,))
+    if not graph.context.is_distributed or not target.is_folder:
+        return graph.step("Commit", stats, partial(_commit, target, expected), every_part, counts=False).main
+    planned = graph.step("Plan", stats, partial(_plan, target, expected), every_part, counts=False).main
+    shards = graph.step(
+        "Assemble", graph.apply("Spread", planned, beam.Reshuffle()), partial(_assemble, target), counts=False
+    ).main
+    return graph.step("Commit", None, partial(_publish, target), Broadcast(list, (shards,)), counts=False).main
+
+
+def write_text(graph: Graph, label: str, path: str, text: beam.PCollection) -> None:
+    """Write the one string of a PCollection as a UTF-8 file."""
+    graph.step(label, text, partial(_write_text, path, locations.resolve(path)), counts=False)
+
+
+class _StageBundle(BundleStep):
+    """The step that encodes one bundle's tables into parts."""
+
+    def __init__(self, target: Target) -> None:
         self._target = target
-        self._ready = ready
-        self._expected = expected
+        self._stager: Stager | None = None
 
-    def display_data(self) -> dict[str, str]:
-        return {"output": self._target.name, "format": self._target.encoding.format}
-
-    def expand(self, tables: beam.PCollection) -> beam.PCollection:
-        target, here = self._target, site.in_process(tables.pipeline)
-        # Left to Beam, a NamedTuple would get a row coder, which knows no Arrow schema.
-        parts = AsIter(tables | "Stage" >> steps.Step(_Stage(target, here)).with_output_types(Any))
-        if here or not target.is_folder:
-            return self._ready | "Commit" >> steps.Map(partial(_commit, target, self._expected), parts, gives=int)
-        shards = (
-            self._ready
-            | "Plan" >> steps.FlatMap(partial(_plan, target, self._expected), parts)
-            | "Spread" >> beam.Reshuffle()
-            | "Assemble" >> steps.Map(partial(_assemble, target))
-        )
-        publishing = steps.Map(partial(_publish, target), AsIter(shards), gives=int)
-        return tables.pipeline | beam.Impulse() | "Commit" >> publishing
-
-
-class WriteText(beam.PTransform):
-    """Write a singleton string as a UTF-8 file, and give the file's name as a singleton."""
-
-    def __init__(self, path: str) -> None:
-        super().__init__()
-        self._path = path
-
-    def display_data(self) -> dict[str, str]:
-        return {"output": self._path}
-
-    def expand(self, text: beam.PCollection) -> beam.PCollection:
-        return text | "Write" >> beam.Map(_write_text, self._path, locations.resolve(self._path))
-
-
-class _Stage(steps.SitedFn):
-    def __init__(self, target: Target, alone: bool) -> None:
-        self._target, self._alone = target, alone
-
-    def start_bundle(self) -> None:
-        super().start_bundle()
-        self._stager = Stager(self._target, self._alone)
-
-    def process(self, element: Any) -> Iterator[Any]:
+    def __call__(self, context: ExecutionContext, element: tuple[Any, ...]) -> Iterator[Part]:
         order, table, *file = element
-        yield from self._stager.add((file[0].name, order) if file else order, table)
+        self._stager = self._stager or Stager(self._target, alone=not context.is_distributed)
+        return self._stager.add((file[0].name, order) if file else order, table)
 
-    def finish_bundle(self) -> Iterator[Any]:
-        yield from map(GlobalWindows.windowed_value, self._stager.finish())
-        yield from super().finish_bundle()
+    def finish(self, context: ExecutionContext) -> Iterator[Part]:
+        yield from self._stager.finish() if self._stager else ()
+
+    def close(self) -> None:
+        if self._stager is not None:
+            self._stager.close()
 
 
-def _commit(target: Target, expected: str | None, ready: Any, parts: Iterable[Any]) -> int:
-    return commit(target, parts, None if expected is None else ready[expected])
+def _commit(target: Target, key: str | None, context: ExecutionContext, stats: Stats, parts: list[Part]) -> list[Stats]:
+    commit.commit(target, parts, context.status, stats[key] if key else None)
+    return [stats]
 
 
-@dataclass(frozen=True)
-class _Totals:
-    """Travels with a folder's shards, so that the commit can tell that it has them all."""
+class _FolderTotals(NamedTuple):
+    """What was planned for a folder. It travels with the shards, so that the commit can tell that it has them all."""
 
     shards: int
     rows: int
     guarded: int
+    stats: Stats
 
 
-def _plan(target: Target, expected: str | None, ready: Any, parts: Iterable[Any]) -> list[Any]:
-    accepted = accept(target, parts, None if expected is None else ready[expected])
-    shards = folders.plan(target, accepted)
-    return [_Totals(len(shards), sum(part.rows for part in accepted), sum(part.guarded for part in accepted)), *shards]
+def _plan(target: Target, key: str | None, _context: ExecutionContext, stats: Stats, parts: list[Part]) -> list[Any]:
+    parts = commit.accept(target, parts, stats[key] if key else None)
+    shards = folders.plan(target, parts)
+    rows, guarded = sum(part.rows for part in parts), sum(part.guarded for part in parts)
+    return [_FolderTotals(len(shards), rows, guarded, stats), *shards]
 
 
-def _assemble(target: Target, planned: Any) -> Any:
-    return planned if isinstance(planned, _Totals) else folders.assemble(target, planned)
+def _assemble(target: Target, context: ExecutionContext, planned: Shard | _FolderTotals) -> list[Any]:
+    return [folders.assemble(target, context.status, planned) if isinstance(planned, Shard) else planned]
 
 
-def _publish(target: Target, _impulse: Any, assembled: Iterable[Any]) -> int:
-    arrived = list(assembled)
-    totals = [each for each in arrived if isinstance(each, _Totals)]
-    shards = [each for each in arrived if not isinstance(each, _Totals)]
+def _publish(target: Target, _context: ExecutionContext, _impulse: bytes, arrived: list[Any]) -> list[Stats]:
+    totals = [each for each in arrived if isinstance(each, _FolderTotals)]
+    shards = [each for each in arrived if isinstance(each, Shard)]
     if len(totals) != 1 or not len({shard.rank for shard in shards}) == len(shards) == totals[0].shards:
         raise LostDataError(f"the shards of {target.name} that were written are not those that were planned")
     folders.publish(target, shards)
-    return finish(target, totals[0].rows, totals[0].guarded)
+    commit.finish(target, totals[0].rows, totals[0].guarded)
+    return [totals[0].stats]
 
 
-def _write_text(text: str, name: str, location: str) -> str:
-    write_text(name, location, text)
-    return name
+def _write_text(name: str, location: str, _context: ExecutionContext, text: str) -> tuple[()]:
+    commit.write_text(name, location, text)
+    return ()

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections import Counter
 
 import numpy as np
 
+from beamjoin.forks import cached_property
 from beamjoin.values.arrow import Faults, Values
 from beamjoin.values.convert import good_rows, number_lists
 
@@ -52,7 +52,7 @@ class Traits:
         """The numbers are many, and yet all too small to be bytes of packed bits."""
         return self.least >= 0 and 1 < self.most < 32 and int(np.count_nonzero(self._numbers)) >= 32
 
-    @functools.cached_property
+    @cached_property
     def _sets(self) -> list[tuple[int, set[float]]]:
         """The length and the different numbers of some lists. Zeros that pad large numbers count once."""
         rows = self._rows[:_ROWS_COMPARED]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import itertools
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -24,8 +25,8 @@ _CANNOT_COPY = (errno.EXDEV, errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno
 
 def schema_of(target: Target, encoding: Encoding, segments: Sequence[Segment]) -> pa.Schema:
     """The columns of a file of these segments. Only if there are none are they the target's."""
-    distinct = {id(segment.schema): segment.schema for segment in segments}
-    return encoding.merged(list(distinct.values()) or [target.schema])
+    schemas = [schema for schema, _ in itertools.groupby(segment.schema for segment in segments)]
+    return encoding.merged(schemas or [target.schema])
 
 
 def write(
@@ -34,12 +35,12 @@ def write(
     encoding: Encoding,
     schema: pa.Schema,
     segments: Sequence[Segment],
-    advance: Callable[[int], None] = lambda _: None,
+    advance: Callable[[int], None],
 ) -> None:
     """Write a whole file from its first byte to its last. ``advance`` hears of each segment's rows."""
 
-    def fetch(segment: Segment) -> tuple[Segment, Encoded]:
-        parallel.check_cancelled()
+    def fetch(segment: Segment) -> Encoded:
+        advance(segment.rows)
         try:
             data = locations.read_range(segment.path, segment.start, segment.start + segment.size)
         except FileNotFoundError:
@@ -47,22 +48,21 @@ def write(
         if len(data) != segment.size:
             raise missing(target)
         if isinstance(encoding, Arrow) or encoding.fits(segment.schema, schema):
-            return segment, Encoded([data], note=segment.note)
-        return segment, encoding.recode(data, segment.note, segment.schema, schema)
+            return Encoded([data], note=segment.note)
+        return encoding.recode(data, segment.note, segment.schema, schema)
 
     threads = target.threads if locations.is_local(target.staging) else _REQUESTS
     with closing(parallel.in_order(fetch, segments, threads)) as fetched:
         if isinstance(encoding, Arrow):
-            return encoding.write(file, schema, (encoded.buffers[0] for _, encoded in fetched))
+            return encoding.write(file, schema, (encoded.buffers[0] for encoded in fetched))
         before, size = encoding.head(schema, sum(segment.rows for segment in segments)), 0
         placed = []
-        for segment, encoded in fetched:
+        for encoded in fetched:
             placed.append((size + len(before), encoded.note))
             for buffer in (before, *encoded.buffers):
                 file.write(memoryview(buffer))
                 size += len(buffer)
             before = encoding.glue()
-            advance(segment.rows)
     file.write((b"" if segments else before) + encoding.tail(schema, placed))
 
 
@@ -73,9 +73,9 @@ def can_splice(encoding: Encoding, schema: pa.Schema, segments: Sequence[Segment
 def splice(
     unfinished: str, target: Target, schema: pa.Schema, segments: Sequence[Segment], advance: Callable[[int], None]
 ) -> None:
-    """Copy local parts into a unfinished file side by side, and remove each as soon as it is in.
+    """Copy local parts into an unfinished file side by side, and remove each as soon as it is in.
 
-    Each byte has its place, so attempts may follow or overlap each other. A mark tells them which parts are done.
+    Each byte has a fixed offset, so attempts may follow or overlap each other. A mark tells them which parts are done.
     """
     encoding, glue = target.encoding, target.encoding.glue()
     head = encoding.head(schema, sum(segment.rows for segment in segments))
@@ -119,7 +119,6 @@ def _copy(source: BinaryIO, start: int, size: int, file: BinaryIO, at: int) -> b
     """Inside the kernel where that is possible. Says whether the source had all those bytes."""
     done, in_kernel = 0, hasattr(os, "copy_file_range")
     while done < size:
-        parallel.check_cancelled()
         copied = 0
         if in_kernel:
             try:

@@ -7,23 +7,24 @@ import os
 from collections.abc import Iterable
 from functools import partial
 
-from beamjoin.core import parallel, progress
-from beamjoin.errors import LostDataError
+from beamjoin.core import parallel
+from beamjoin.errors import LOG, LostDataError
+from beamjoin.exchange.status import Status
 from beamjoin.storage import locations
 from beamjoin.write import assembly, folders
 from beamjoin.write.parts import Part, missing
 from beamjoin.write.target import Target, discard
 
 
-def commit(target: Target, parts: Iterable[Part], expected_rows: int | None = None) -> int:
+def commit(target: Target, parts: Iterable[Part], status: Status, expected_rows: int | None = None) -> int:
     """Make the parts the target's content, in order, remove all temporary files, and return the number of rows."""
     ordered = accept(target, parts, expected_rows)
     if target.is_folder:
         planned = folders.plan(target, ordered)
-        folders.publish(target, parallel.each(partial(folders.assemble, target), planned, target.threads))
+        folders.publish(target, parallel.each(partial(folders.assemble, target, status), planned, target.threads))
     else:
         with locations.naming_failures(target.name):
-            _commit_file(target, ordered)
+            _commit_file(target, ordered, status)
     return finish(target, sum(part.rows for part in ordered), sum(part.guarded for part in ordered))
 
 
@@ -40,7 +41,7 @@ def finish(target: Target, rows: int, guarded: int) -> int:
     """Remove the temporary files of an output that is in place, and return its number of rows."""
     discard(target)
     if guarded:
-        progress.warn(
+        LOG.warning(
             f"{guarded:,} of the cells in {target.name} got a leading apostrophe, because a spreadsheet would run them "
             "as formulas; --no-formula-guard leaves them as they are"
         )
@@ -57,7 +58,7 @@ def write_text(name: str, location: str, text: str) -> None:
         locations.delete_staging(staging)
 
 
-def _commit_file(target: Target, parts: list[Part]) -> None:
+def _commit_file(target: Target, parts: list[Part], status: Status) -> None:
     sizes = locations.sizes_in(target.staging)
     unfinished = hashlib.sha256(os.fsencode("".join(part.path for part in parts))).hexdigest()[:32]
 
@@ -79,9 +80,10 @@ def _commit_file(target: Target, parts: list[Part]) -> None:
     schema, rows = assembly.schema_of(target, target.encoding, segments), sum(part.rows for part in parts)
 
     def advance(amount: int) -> None:
+        status.check()
         # A progress display on the same terminal would run into the rows.
         if not target.is_stream:
-            progress.advance(f"writing {os.path.basename(target.name)}", amount, rows)
+            status.advance(f"writing {os.path.basename(target.name)}", amount, rows)
 
     is_file = locations.is_local(target.location) and not target.is_stream
     if is_file and segments and assembly.can_splice(target.encoding, schema, segments):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from beamjoin.core import parallel
+from beamjoin.exchange.status import Status
 from beamjoin.storage import access, locations
 from beamjoin.storage.stores import REQUESTS
 from beamjoin.write import assembly, staging
@@ -23,7 +24,7 @@ class Shard(NamedTuple):
     """A file of the folder: first the segments that are to go into it, and then where it is staged.
 
     Attributes:
-        rank: Its place among the shards.
+        rank: Its position among the shards.
         name: Under ``--keep-layout``, that of its input file.
         size: Known if it is a part that is taken as it is.
         time: When it was staged, by the file system's clock.
@@ -81,7 +82,7 @@ def _plan_mirror(target: Target, parts: Sequence[Part]) -> Iterator[Shard]:
             yield Shard(rank, name, segments=runs.get(name, ()))
 
 
-def assemble(target: Target, shard: Shard) -> Shard:
+def assemble(target: Target, status: Status, shard: Shard) -> Shard:
     """Stage a shard as a finished file, unless it is one."""
     if shard.path:
         return shard
@@ -97,7 +98,7 @@ def assemble(target: Target, shard: Shard) -> Shard:
                     schema = target.mirror.schema_of(shard.name)
                 else:
                     schema = shard.schema or assembly.schema_of(target, encoding, shard.segments)
-                assembly.write(file, target, encoding, schema, shard.segments)
+                assembly.write(file, target, encoding, schema, shard.segments, lambda _: status.check())
         return Shard(shard.rank, shard.name, path=path, time=locations.last_updated(path))
 
 
@@ -142,8 +143,8 @@ def _move_shards(target: Target, shards: dict[str, str], folder: str) -> None:
         locations.move(sources, folder, names)
     except BaseException:
         for name in shards.keys() & set(locations.names_in(folder, "part-")):
-            provenance, staged_name = os.path.split(shards[name])
-            locations.move([f"{folder}/{name}"], provenance, [staged_name])
+            staged_in, staged_name = os.path.split(shards[name])
+            locations.move([f"{folder}/{name}"], staged_in, [staged_name])
         raise
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from beamjoin.errors import InputError
+from beamjoin.forks import cached_property
 from beamjoin.read.csv.header import has_names
 from beamjoin.read.source import FileSource
 from beamjoin.storage import access, locations
@@ -49,7 +49,7 @@ class Mirror:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "files"}
 
-    @functools.cached_property
+    @cached_property
     def files(self) -> dict[str, File]:
         """By their names, which are those of the output's files too."""
         return {file.name: file for file in self._source.files} | self.companions

@@ -8,7 +8,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import pyarrow as pa
 
-from beamjoin.core import parallel
 from beamjoin.write.parts import Order, Part, PartWriter, Ready, encode
 from beamjoin.write.target import Target
 
@@ -35,7 +34,6 @@ class Stager:
         self._writer: PartWriter | None = None
 
     def add(self, order: int | Order | None, table: pa.Table) -> Iterator[Part]:
-        parallel.check_cancelled()
         if not len(table):
             return
         if order is not None:
@@ -51,10 +49,14 @@ class Stager:
     def finish(self) -> Iterator[Part]:
         yield from self._flush()
         yield from self._drain(0)
-        if self._pool is not None:
-            self._pool.shutdown()
+        self.close()
         if self._writer is not None:
             yield self._writer.close()
+
+    def close(self) -> None:
+        """Stop the threads."""
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
 
     def _flush(self) -> Iterator[Part]:
         tables, self._gathered, self._bytes = self._gathered, [], 0
@@ -66,7 +68,7 @@ class Stager:
         stride = -(-len(table) // count)
         for start in range(0, len(table), stride):
             arguments = self._target, order or _UNORDERED, table.slice(start, stride)
-            # Only their places in one part keep the segments of one table in order.
+            # Only their positions in one part keep the segments of one table in order.
             continues = order is not None and start > 0
             if self._pool is None:
                 yield from self._append(encode(*arguments), continues)

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from beamjoin.core import parallel, progress
-from beamjoin.errors import InputError
+from beamjoin.core import parallel
+from beamjoin.errors import LOG, InputError
 from beamjoin.read.csv.header import has_names
 from beamjoin.storage import locations, patterns
 from beamjoin.storage.stores import store_for
@@ -84,7 +84,7 @@ class Target:
         own = pa.schema([field for field in source.schema if field.name not in source.folder_columns])
         target = Target(path, own, False, format, threads)
         target._left_out = source.folder_columns
-        progress.warn(
+        LOG.warning(
             f"{target.name} has no place for {', '.join(source.folder_columns)}; --keep-layout keeps the folders"
         )
         return target

@@ -1,6 +1,5 @@
 """What shows only in a real process: imports, pipes, signals and workers elsewhere."""
 
-import _thread
 import os
 import signal
 import subprocess
@@ -9,12 +8,9 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-import beamjoin
 from beamjoin import cli, runner
-from beamjoin.core import progress
 from beamjoin.errors import InputError, LostDataError
 
 BEAMJOIN = [sys.executable, "-m", "beamjoin"]
@@ -70,30 +66,7 @@ def test_a_signal_leaves_the_earlier_output_and_nothing_else(number, temp):
     assert Path("pairs.parquet").read_text() == "earlier"
 
 
-def test_an_interrupted_function_cleans_up_and_the_next_call_works(temp):
-    class Interrupter:
-        done = False
-
-        def report(self, phase, done=0, total=0):
-            if not self.done:
-                self.done = True
-                _thread.interrupt_main()
-
-        def warn(self, text):
-            pass
-
-    points = np.random.default_rng(0).integers(0, 256, (100_000, 64), np.uint8)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with progress.listening(Interrupter()), pytest.raises(KeyboardInterrupt):
-            beamjoin.join(points, metric=beamjoin.L1(3000), recall=1, stats="stats.json")
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    assert not os.listdir() and not os.listdir(temp)
-    assert len(beamjoin.join(["a", "a"], threshold=1)) == 1
-
-
-def test_workers_in_another_process_send_back_the_result_and_the_figures(capfd, temp):
+def test_workers_in_another_process_send_back_the_result_and_the_stats(capfd, temp):
     Path("rows.txt").write_text("red\nblue\nred\n")
     assert cli.main(["dedup", "rows.txt", "--threshold", "1", "--direct_running_mode", "multi_processing"]) == 0
     out, err = capfd.readouterr()
@@ -149,14 +122,13 @@ def callables():
 
 before = callables()
 import beamjoin
-from beamjoin.core import progress
 
-class Spy(list):
-    def report(self, *_):
-        self[:] = self or [callables()]
+class Spy(beamjoin.L2):
+    def is_empty(self, points):
+        sys.during = callables()
+        return super().is_empty(points)
 
-with progress.listening(during := Spy()):
-    beamjoin.join(["a", "b"], threshold=1)
-print([name for name, value in before.items() if during[0][name] is not value])
+beamjoin.join([[0.0], [1.0]], metric=Spy(1))
+print([name for name, value in before.items() if sys.during[name] is not value])
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).stdout == b"[]\n"

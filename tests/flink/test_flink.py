@@ -6,9 +6,11 @@ import signal
 import time
 
 import apache_beam as beam
+import chains
 import numpy as np
 import pyarrow as pa
 import pytest
+from apache_beam.internal.cloudpickle import cloudpickle
 from apache_beam.options.pipeline_options import PipelineOptions
 from flink_cluster import JOB_SECONDS, Run, assert_same, failures, last_job, needs_cluster, scratch_files, workers
 
@@ -140,3 +142,16 @@ def test_the_transforms_in_a_pipeline_of_ones_own(data, tmp_path):
         )
     assert int((tmp_path / "count").read_text()) == len(beamjoin.join(vectors, threshold=0.9, recall=1)) > 10_000
     assert scratch_files() == of_failed_jobs
+
+
+@pytest.mark.parametrize("build", chains.EXPECTED)
+def test_chains_and_forks(tmp_path, build):
+    of_failed_jobs = scratch_files()
+    cloudpickle.register_pickle_by_value(chains)  # the workers cannot import it
+    chains.check(os.environ["FLINK_OPTIONS"].split(), tmp_path, build)
+    assert scratch_files() == of_failed_jobs
+
+
+def test_the_graph_of_a_large_job(data, start):
+    options = ["--threshold=0.7", "--partitions=8", "--experiments=beamjoin_shrink=500", "-o", "kept.jsonl"]
+    assert assert_same(*start("dedup", data / "texts", *options))["removed"] > 500

@@ -7,26 +7,16 @@ import numpy as np
 import oracle
 import pyarrow as pa
 import pytest
-from grouping import Sited, clusters, dedup, in_order
-from joining import build, join, outputs, rows_of, run
+from grouping import SHRINK, clusters, dedup, deduplicated, in_order
+from joining import join, rows_of, run
 from samples import METRICS, blocks_of, clumps
 
 from beamjoin import L2, InputError
-from beamjoin.core import mail
 from beamjoin.groups import dedup as groups
-from beamjoin.groups import desk, forest, post
-from beamjoin.groups.dedup import DeduplicateBlocks
-from beamjoin.runtime import depots, site
+from beamjoin.groups import forest
 from beamjoin.settings import Settings
 
 SIZES = (120, 30, 30, 9, *[3] * 20, *[2] * 30, *[1] * 40)
-
-
-@pytest.fixture(autouse=True)
-def tiny_shards(monkeypatch):
-    monkeypatch.setattr(desk, "SHARD_ROWS", 128)
-    monkeypatch.setattr(post, "_BLOCKS_IN_A_DISTRICT", 2)
-    monkeypatch.setattr(mail, "FEW_SENDERS", 2)
 
 
 def with_duplicates(name, seed):
@@ -36,7 +26,7 @@ def with_duplicates(name, seed):
     return rows[index] if isinstance(rows, np.ndarray) else [rows[at] for at in index]
 
 
-def figures_of(near):
+def cluster_stats(near):
     first = oracle.components(len(near), np.argwhere(np.triu(near, 1)).tolist())
     sizes = sorted(Counter(first).items(), key=lambda entry: (-entry[1], entry[0]))
     return first, {"clusters": len(sizes), "largest_clusters": [[row, size] for row, size in sizes if size > 1][:20]}
@@ -47,9 +37,9 @@ def test_clusters_are_the_components_and_bear_their_first_rows_names(large, part
     metric, rows = METRICS["jaccard"], [set(), *with_duplicates("jaccard", 1), set()]
     names, found = clusters(metric, rows, size=80, large=large, recall=1, partitions=partitions)
     scores = oracle.scores(metric.name, rows, rows)
-    expected, figures = figures_of(oracle.near(metric, scores))
+    expected, expected_stats = cluster_stats(oracle.near(metric, scores))
     assert names == expected
-    assert figures.items() <= found["stats"].items()
+    assert expected_stats.items() <= found["stats"].items()
     assert found["stats"]["empty_rows"] == sum(not row for row in rows)
     assert found["stats"]["point_bytes"] == 8 * sum(map(len, rows))
     assert found["stats"]["pairs"] == len(found["pairs"])
@@ -69,13 +59,13 @@ def test_a_shuffled_chain_is_one_cluster_and_what_one_worker_merges_is_limited(m
     names, found = clusters(L2(1), rows, large=True, recall=1)
     assert names == [0] * 600
     assert found["stats"]["largest_clusters"] == [[0, 600]]
-    monkeypatch.setattr(forest, "MOST_IN_THE_REST", 20)
+    monkeypatch.setattr(forest, "MOST_OPEN_PARTS", 20)
     with pytest.raises(InputError, match="more than 20 distinct rows are linked in large"):
         clusters(L2(1), rows, large=True, recall=1)
 
 
 def test_small_components_never_reach_that_worker(monkeypatch):
-    monkeypatch.setattr(forest, "MOST_IN_THE_REST", 0)
+    monkeypatch.setattr(forest, "MOST_OPEN_PARTS", 0)
     places = np.array([10 * k + step for k in range(150) for step in ((0, 0), (0, 1), (0, 1, 2))[k % 3]], float)
     rows = np.random.default_rng(1).permutation(places)[:, None]
     names, _ = clusters(L2(1), rows, large=True, recall=1)
@@ -116,7 +106,7 @@ def test_a_row_is_dropped_exactly_when_it_is_near_an_earlier_row_that_stays(name
 
     found, stats = dedup(metric, *(rows[side] for side in sides), keep=keep, size=90, recall=1, **options)
     assert found == {row: (kept % new, pytest.approx(scores[kept, row])) for row, kept in expected.items()}
-    assert figures_of(near)[1].items() <= stats.items()
+    assert cluster_stats(near)[1].items() <= stats.items()
     assert (stats["rows"], stats["empty_rows"]) == (len(rows), np.isnan(scores.diagonal()).sum())
 
 
@@ -130,8 +120,8 @@ def test_one_cell_of_text_makes_the_whole_column_text(caplog):
 def test_kept_ids_are_text_if_the_inputs_have_different_types():
     metric, rows = L2(1), np.array([[0.0], [0.0], [5.0], [5.5], [9.0]])
     old = dataclasses.replace(blocks_of(metric, rows[4:])[0], ids=pa.array(["x"]))
-    found = run(Sited(DeduplicateBlocks(metric, Settings()), relays=False), blocks_of(metric, rows, 2), [old])
-    removed = pa.concat_tables(verdict.removed for verdict in in_order(found["verdicts"])).to_pydict()
+    found = run(deduplicated(metric, Settings()), blocks_of(metric, rows, 2), [old])
+    removed = pa.concat_tables(in_order(found["removed"])).to_pydict()
     assert (removed["id"], removed["kept_id"]) == ([1, 3, 4], ["0", "2", "x"])
 
 
@@ -141,13 +131,11 @@ def test_the_audit_counts_the_duplicates_of_its_rows(places, pairs):
     assert (stats["audit_pairs"], stats["audit_recall"]) == (pairs, 1)
 
 
-def test_a_shared_folder_gives_the_same_rows_and_is_left_empty(tmp_path, monkeypatch):
-    monkeypatch.setattr(depots, "LEAST_FILE_BYTES", 500)
+def test_a_shared_folder_gives_the_same_rows_and_is_left_empty(tmp_path):
     metric, rows = METRICS["jaccard"], with_duplicates("jaccard", 5)
-    transform = Sited(DeduplicateBlocks(metric, Settings(recall=1)), folder=site.new_folder(str(tmp_path)))
-    verdicts = outputs({"verdicts": build(transform, blocks_of(metric, rows, 90))["verdicts"]})["verdicts"]
+    found = run(deduplicated(metric, Settings(recall=1)), blocks_of(metric, rows, 90), shrink=SHRINK, scratch=tmp_path)
     expected = oracle.removals(oracle.near(metric, oracle.scores(metric.name, rows, rows)), range(len(rows)))
-    removed = pa.concat_tables(verdict.removed for verdict in in_order(verdicts)).to_pydict()
+    removed = pa.concat_tables(in_order(found["removed"])).to_pydict()
     assert dict(zip(removed["id"], removed["kept_id"], strict=True)) == expected
     assert not list(tmp_path.iterdir())
 
@@ -170,9 +158,7 @@ def test_floods_of_equal_and_of_nearly_equal_rows_take_no_quadratic_work(name):
         rows = [{-1, -2, -3}] * count + [{*range(9), 100 + row} for row in range(count)]
     else:
         rows = np.vstack([np.full((count, 20), 9), np.random.default_rng(0).uniform(0, 0.1, (count, 20))])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(desk, "SHARD_ROWS", 1 << 14)
-        found, stats = dedup(METRICS[name], rows, size=15_000, threads=2)
+    found, stats = dedup(METRICS[name], rows, size=15_000, threads=2)
     assert {row: kept for row, (kept, _) in found.items()} == {
         row: row // count * count for row in range(2 * count) if row % count
     }

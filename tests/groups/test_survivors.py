@@ -12,7 +12,7 @@ from beamjoin.tile.join import TileJoin
 
 @pytest.mark.parametrize("crowded", [False, True])
 @pytest.mark.parametrize("name", METRICS)
-def test_the_walk_for_every_metric(name, crowded, monkeypatch):
+def test_the_greedy_pass_for_every_metric(name, crowded, monkeypatch):
     if crowded:
         for constant in ("_PAIRS_FOR_A_ROW", "_SPARE_PAIRS", "_RUN_COST"):
             monkeypatch.setattr(survivors, constant, 0)
@@ -25,16 +25,16 @@ def test_the_walk_for_every_metric(name, crowded, monkeypatch):
     near &= components[:, None] == components
     for olds, only_against in ((0, False), (1, False), (7, False), (70, True)):
         old = np.concatenate([np.arange(size) < olds for size in sizes])
-        earlier, later, _ = survivors.removals(metric, points_of(rows), components, old, 0, 1, only_against)
+        earlier, later, _ = survivors.GreedyPass(metric, points_of(rows), components, 0, 1).removals(old, only_against)
         counted = near & old[:, None] if only_against else near
         expected = oracle.removals(counted, np.flatnonzero(~old), np.flatnonzero(old))
         assert sorted(zip(later, earlier, strict=True)) == sorted(expected.items())
 
 
-def test_the_walk_along_a_long_path():
+def test_the_greedy_pass_along_a_long_path():
     count = 100_000
     points, one = points_of(np.arange(count, dtype=float)[:, None]), np.zeros(count, np.int64)
-    earlier, later, _ = survivors.removals(L2(1), points, one, one > 0, 0, 1)
+    earlier, later, _ = survivors.GreedyPass(L2(1), points, one, 0, 1).removals(one > 0)
     assert np.array_equal(np.sort(later), np.arange(1, count, 2))
     assert np.array_equal(earlier, later - 1)
 
@@ -63,7 +63,7 @@ def test_tracks_in_order_take_little_work_for_each_row(radius, tracks, work):
     each = 100_000 // tracks
     along, components = np.tile(np.arange(each), tracks), np.repeat(np.arange(tracks), each)
     points = points_of(np.column_stack([along, 1e4 * components]))
-    earlier, later, _ = survivors.removals(L2(radius), points, components, along < 0, 0, 1)
+    earlier, later, _ = survivors.GreedyPass(L2(radius), points, components, 0, 1).removals(along < 0)
     assert np.array_equal(np.sort(later), np.flatnonzero(along % (radius + 1)))
     assert np.array_equal(earlier, later - along[later] % (radius + 1))
     assert work["points"] < 12 * len(along)
@@ -74,6 +74,6 @@ def test_a_track_against_an_old_track_lists_few_of_their_pairs(work):
     count, radius = 20_000, 1500
     points = points_of(np.concatenate([np.arange(count), np.arange(count) + 0.5])[:, None])
     old = np.arange(2 * count) < count
-    earlier, later, _ = survivors.removals(L2(radius), points, np.zeros(2 * count, int), old, 0, 1)
+    earlier, later, _ = survivors.GreedyPass(L2(radius), points, np.zeros(2 * count, int), 0, 1).removals(old)
     assert np.array_equal(earlier[np.argsort(later)], np.maximum(np.arange(count) - radius + 1, 0))
     assert work["scores"] < 200 * count

@@ -1,5 +1,7 @@
 """The plain functions under the matching options, against their definitions. Scores tie all the time."""
 
+import functools
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -8,11 +10,12 @@ from choosing import by_left_row, greedy, random_pairs, top_of
 from beamjoin import L2, InputError, Jaccard
 from beamjoin.core.block import RIGHT, PairBlock
 from beamjoin.core.columns import Columns
+from beamjoin.exchange.blocks import BlockIndex
 from beamjoin.matching import greedy as walking
 from beamjoin.matching import matches, ranges, rounds
 from beamjoin.matching.names import Naming
 from beamjoin.matching.options import Matching
-from beamjoin.matching.ranges import Ranges, Survey
+from beamjoin.matching.ranges import LeftRowSample
 
 each_direction = pytest.mark.parametrize("metric", [Jaccard(0), L2(1)], ids=repr)
 
@@ -100,19 +103,18 @@ def test_the_audit_counts_true_best_pairs_and_not_their_stand_ins():
     assert counts.tolist() == [[1, 2], [1, 1], [0, 1]]
 
 
-def test_ranges_follow_the_pairs_and_their_survey_stays_small(monkeypatch):
-    monkeypatch.setattr(ranges, "RANGE_BYTES", 48 * 20_000)
-    monkeypatch.setattr(ranges, "MOST_MARKS", 200)
+def test_ranges_follow_the_pairs_and_their_sample_stays_small(monkeypatch):
+    monkeypatch.setattr(ranges, "MOST_SAMPLED", 200)
     rng = np.random.default_rng(0)
     left = rng.permutation(np.concatenate([rng.integers(0, 10**6, 10**5), rng.integers(7000, 7500, 4 * 10**5)]))
-    survey = Survey(np.array([0, 600_000]), np.array([600_000, 400_000]))
-    for rows in np.array_split(left, 50):
-        survey = Survey.merge([survey, Survey.of_pairs(PairBlock(rows, rows, None, None, rows))])
-    cut = Ranges.of(survey)
-    assert len(survey.marks) <= 200 and survey.weights.sum() == pytest.approx(len(left), 0.05)
-    assert {0, 600_000} <= set(cut.firsts) and len(cut.firsts) < 30
-    assert np.unique(cut.range_of(left), return_counts=True)[1].max() < 2 * 20_000
-    assert len(Ranges.of(survey, [480 * 10**6, 0]).firsts) > 150
+    index = BlockIndex(np.array([0, 600_000]), np.array([600_000, 400_000]), {})
+    parts = [LeftRowSample.of(PairBlock(rows, rows, None, None, rows)) for rows in np.array_split(left, 50)]
+    sample = functools.reduce(lambda *two: LeftRowSample.merge(two), parts)
+    starts = ranges.range_starts(index, sample, (), 48 * 20_000)
+    assert len(sample.rows) <= 200 and sample.weights.sum() == pytest.approx(len(left), 0.05)
+    assert {0, 600_000} <= set(starts) and len(starts) < 30
+    assert np.unique(ranges.range_of(starts, left), return_counts=True)[1].max() < 2 * 20_000
+    assert len(ranges.range_starts(index, sample, [480 * 10**6, 0], 48 * 20_000)) > 150
 
 
 def test_carried_columns_stand_beside_their_namesakes_and_take_no_name_twice():

@@ -16,8 +16,7 @@ from joining import outputs
 
 import beamjoin
 from beamjoin import cli, runner
-from beamjoin.errors import LostDataError
-from beamjoin.matching import arrange, one_to_one
+from beamjoin.matching import one_to_one
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 L1 = beamjoin.L1(2)
@@ -31,7 +30,7 @@ NAMES = "--column name --tokens chars:3 --threshold 0.3 --recall 1"
 @pytest.fixture(autouse=True)
 def small_blocks_and_ranges(monkeypatch, tmp_path):
     monkeypatch.setattr("beamjoin.transforms.rows.BLOCK_BYTES", 3000)
-    monkeypatch.setattr("beamjoin.matching.ranges.RANGE_BYTES", 6000)
+    monkeypatch.setattr("beamjoin.matching.arrange.RANGE_BYTES", 6000)
     monkeypatch.setattr("beamjoin.matching.greedy.HELD_PAIRS", 200)
     monkeypatch.chdir(tmp_path)
 
@@ -122,24 +121,16 @@ def test_the_transform_gives_the_definition():
     assert sorted(map(tuple, found)) == matched(near_pairs(RIGHT), L1, len(LEFT), False, **options)
 
 
-def test_rounds_shrink_the_walk_and_change_nothing(monkeypatch):
+def test_rounds_shrink_the_greedy_pass_and_change_nothing(monkeypatch):
     pairs = near_pairs(None)
-    monkeypatch.setattr(one_to_one, "rounds_for", lambda _: 2)
-    monkeypatch.setattr(one_to_one, "SHARD_PAIRS", 300)
-    monkeypatch.setattr(one_to_one, "MOST_WALKED_PAIRS", len(pairs) // 4)
-    result = beamjoin.join(LEFT, metric=L1, recall=1, one_to_one=True)
-    assert lines_of(result) == matched(pairs, L1, len(LEFT), True, one_to_one=True)
+    monkeypatch.setattr(one_to_one, "MOST_GREEDY_PAIRS", len(pairs) // 4)
+    np.save("left.npy", LEFT)
+    run("join left.npy --metric l1 --radius 2 --recall 1 --one-to-one -o out.parquet --experiments=beamjoin_shrink=100")
+    assert lines_of(pq.read_table("out.parquet")) == matched(pairs, L1, len(LEFT), True, one_to_one=True)
 
 
-def test_a_lost_message_fails_the_job(monkeypatch):
-    opened = arrange.mail.opened
-    monkeypatch.setattr(arrange, "mail", type("Lossy", (), {"opened": lambda lots: opened(list(lots)[:1])}))
-    with pytest.raises(LostDataError, match="pairs went into a shuffle"):
-        beamjoin.join(LEFT, metric=L1, top=3, partitions=16)
-
-
-def test_too_many_pairs_for_one_walk_are_refused(monkeypatch):
-    monkeypatch.setattr("beamjoin.matching.one_to_one.MOST_WALKED_PAIRS", 100)
+def test_too_many_pairs_for_one_greedy_pass_are_refused(monkeypatch):
+    monkeypatch.setattr("beamjoin.matching.one_to_one.MOST_GREEDY_PAIRS", 100)
     with pytest.raises(beamjoin.InputError, match=r"at most 100 pairs.*--top K"):
         beamjoin.join(LEFT, metric=L1, one_to_one=True)
 

@@ -3,23 +3,20 @@
 import functools
 import itertools
 
-import apache_beam as beam
 import numpy as np
 import oracle
 import pyarrow as pa
 import pytest
-from joining import build, outputs
-from saboteur import Saboteur, lost
+from joining import build, run
+from saboteur import check_every_shuffle
 from samples import blocks_of
 from sklearn.feature_extraction.text import TfidfVectorizer
 
-from beamjoin import runner
-from beamjoin.core import mail
+from beamjoin.core.block import RIGHT
 from beamjoin.core.points import Points
-from beamjoin.errors import LostDataError
+from beamjoin.exchange.messages import Inbox
 from beamjoin.metrics import TfIdf
 from beamjoin.phases import prepare
-from beamjoin.settings import Settings
 
 METRIC = TfIdf(0.5)
 random = np.random.default_rng(0)
@@ -28,32 +25,23 @@ TEXTS = ["".join(random.choice(list("aabcdeé 中"), random.integers(30))) for _
 TEXTS[20:30] = ["?"] * 10
 
 
-class Prepare(beam.PTransform):
-    def expand(self, inputs):
-        sides = [inputs] if isinstance(inputs, beam.PCollection) else list(inputs)
-        metric, sides = prepare.prepared(METRIC, sides, Settings(threads=2))
-        assert prepare.prepared(metric, sides, Settings()) == (metric, sides)
-        return dict(zip(("left", "right"), sides, strict=False))
+def weighed_blocks(graph, blocks):
+    metric, blocks = prepare.prepared(graph, METRIC, blocks)
+    assert prepare.prepared(graph, metric, blocks) == (metric, blocks)
+    return {"blocks": graph.step("Get", blocks.refs, lambda context, ref: [ref.get(context.store)]).main}
 
 
 def blocks(texts):
     return blocks_of(METRIC, METRIC.points_of_text(pa.array(texts))[0], 10)
 
 
-@pytest.fixture(autouse=True)
-def _many_shards(monkeypatch):
-    monkeypatch.setattr(prepare, "SHARD_TOKENS", 100)
-    monkeypatch.setattr(mail, "FEW_SENDERS", 1)
-
-
-@pytest.mark.parametrize(("cuts", "execute"), [((0, 90), runner.run), ((0, 40, 90), None)])
-def test_weights_are_those_of_scikit_learn(cuts, execute, monkeypatch):
-    heard, answer = [], mail.opened
-    monkeypatch.setattr(mail, "opened", lambda lots: heard.append(rows := answer(lots)) or rows)
+@pytest.mark.parametrize("cuts", [(0, 90), (0, 40, 90)])
+def test_weights_are_those_of_scikit_learn(cuts, monkeypatch):
+    heard, answer = [], Inbox.rows
+    monkeypatch.setattr(Inbox, "rows", lambda *given: heard.append(rows := answer(*given)) or rows)
     sides = [blocks(TEXTS[start:end]) for start, end in itertools.pairwise(cuts)]
-    found = outputs(build(Prepare(), *sides), execute)
-    weighed = [block for side in found.values() for block in sorted(side, key=lambda block: block.first_row)]
-    assert [block.first_row for block in weighed] == [block.first_row for side in sides for block in side]
+    weighed = sorted(run(weighed_blocks, *sides, shrink=20_000)["blocks"], key=lambda block: block.first_row)
+    assert [block.first_row % RIGHT for block in weighed] == [block.first_row for side in sides for block in side]
 
     points = Points.concatenate([block.points for block in weighed])
     filled = np.flatnonzero(points.lengths()).astype(np.int32)
@@ -61,18 +49,11 @@ def test_weights_are_those_of_scikit_learn(cuts, execute, monkeypatch):
     matrix = vectorizer.fit_transform([TEXTS[row] for row in filled])
     scores = METRIC.scores(points, filled.repeat(len(filled)), np.tile(filled, len(filled)))
     np.testing.assert_allclose(scores, (matrix @ matrix.T).toarray().ravel(), 1e-12)
-    assert max(len(np.unique(rows["token"])) for rows in heard) < len(vectorizer.vocabulary_) / 2
+    assert max(len(np.unique(rows["token"])) for rows in heard if rows) < len(vectorizer.vocabulary_) / 2
 
 
 def test_every_shuffle_of_the_counts_is_checked(monkeypatch):
-    saboteur = Saboteur(monkeypatch)
-    build(Prepare(), blocks(TEXTS[:40]))
-    names = list(saboteur.seen)
-    assert len(names) >= 3
-    for saboteur.victim in names:
-        lost.clear()
-        with pytest.raises(LostDataError):
-            outputs(build(Prepare(), blocks(TEXTS[:40])), runner.run)
+    check_every_shuffle(monkeypatch, lambda: build(weighed_blocks, blocks(TEXTS[:40]), shrink=20_000), 4, "Weigh")
 
 
 def test_sets_without_weights_are_refused():

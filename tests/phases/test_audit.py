@@ -3,11 +3,10 @@
 import numpy as np
 import oracle
 import pytest
-from joining import rows_of, run
+from grouping import clustered
+from joining import joined, rows_of, run
 from samples import METRICS, blocks_of, clumps, planted
 
-from beamjoin.groups.cluster import ClusterBlocks
-from beamjoin.phases.join import JoinBlocks
 from beamjoin.phases.join_buckets import audit
 from beamjoin.settings import Settings
 
@@ -19,14 +18,14 @@ LOSSY = {"recall": 0.3, "partitions": 16, "strategy": "single-level"}
 def test_an_audit_of_every_row_gives_the_exact_recall(tables):
     rows = np.vstack([clumps("cosine", [20, *[3] * 150], 1), np.zeros((2, 24))])
     sides = [rows] if tables == 1 else [rows[:200], rows[200:]]
-    found = run(JoinBlocks(METRIC, Settings(**LOSSY, audit=1000)), *(blocks_of(METRIC, side, 150) for side in sides))
+    found = run(joined(METRIC, Settings(**LOSSY, audit=1000)), *(blocks_of(METRIC, side, 150) for side in sides))
     true, stats = oracle.near_pairs(METRIC, *sides), found["stats"]
     assert set(rows_of(found["pairs"])) < set(true)
     assert stats["audit_recall"] == pytest.approx(len(found["pairs"]) / len(true))
 
 
 def test_the_interval_of_a_sample_holds_the_recall():
-    found = run(JoinBlocks(METRIC, Settings(**LOSSY, audit=300)), blocks_of(METRIC, planted("cosine", 1000, 1), 700))
+    found = run(joined(METRIC, Settings(**LOSSY, audit=300)), blocks_of(METRIC, planted("cosine", 1000, 1), 700))
     low, high = found["stats"]["audit_interval"]
     assert found["stats"]["audit_pairs"] == 300
     assert low < len(found["pairs"]) / 1000 < high < low + 0.15
@@ -34,7 +33,7 @@ def test_the_interval_of_a_sample_holds_the_recall():
 
 def test_pairs_that_clustering_skips_do_not_count_as_missed():
     metric, rows = METRICS["l2"], clumps("l2", [600, 50], 2)
-    stats = run(ClusterBlocks(metric, Settings(recall=1, audit=20, partitions=4)), blocks_of(metric, rows))["stats"]
+    stats = run(clustered(metric, Settings(recall=1, audit=20, partitions=4)), blocks_of(metric, rows))["stats"]
     assert stats["audit_recall"] == 1
     assert stats["audit_pairs"] > 1000
 

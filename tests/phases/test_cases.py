@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pyarrow as pa
 import pytest
+from grouping import clustered
 from joining import both_sides, carry_out, join, plan_for, rows_of, run, tiles_of
 from samples import blocks_of
 
 import beamjoin
 from beamjoin import L2, Cosine, DiscreteFrechet, Frechet, Jaccard
-from beamjoin.groups.cluster import ClusterBlocks
 from beamjoin.kernels.buckets import pair_ranges_of
 from beamjoin.metrics.tokens import tokenize
 from beamjoin.settings import TILE_METHODS, Settings
@@ -125,6 +125,6 @@ def test_of_many_copies_one_stays():
 
 def test_a_long_path_is_one_cluster():
     rows = np.random.default_rng(0).permutation(100_000).astype(float)[:, None]
-    found = run(ClusterBlocks(L2(1), Settings(recall=1, partitions=4)), blocks_of(L2(1), rows, 30_000))
+    found = run(clustered(L2(1), Settings(recall=1, partitions=4)), blocks_of(L2(1), rows, 30_000))
     assert pa.concat_tables(table for _, table in found["clusters"])["cluster"].to_pylist() == [0] * 100_000
     assert len(set(rows_of(found["pairs"]))) == 99_999

@@ -6,10 +6,11 @@ import apache_beam as beam
 import numpy as np
 import oracle
 import pytest
-from joining import both_sides, carry_out, check, join, outputs, pairs_by_id, plan_for, run
+from joining import both_sides, carry_out, check, join, joined, outputs, pairs_by_id, plan_for, run
 from samples import METRICS, blocks_of, clumps
 
-from beamjoin.phases.join import JoinBlocks, PlanBlocks
+import beamjoin
+from beamjoin.phases.join import forecast
 from beamjoin.settings import STRATEGIES, Settings
 
 SIZES = (200, 40, 20, *[3] * 40, *[1] * 320)
@@ -54,7 +55,7 @@ def test_every_strategy(name, partitions, strategy, count):
 def test_the_pipeline(name, count, partitions, strategy, estimator):
     metric, sides, scores = tables(name, count)
     settings = Settings(ASKED, partitions, strategy, estimator, threads=2 if partitions < 1024 else 1)
-    found = run(JoinBlocks(metric, settings), *(blocks_of(metric, side, 400) for side in sides))
+    found = run(joined(metric, settings), *(blocks_of(metric, side, 400) for side in sides))
     check(found["pairs"], metric, scores, count == 1, INSISTED)
 
     stats = found["stats"]
@@ -111,19 +112,21 @@ def test_a_bucket_that_opens_several_levels_inside_its_tile():
     assert len(set(hashed) & set(exact)) == len(hashed) >= INSISTED * len(exact)
 
 
-def test_a_pipeline_that_pickles_its_blocks_gives_the_pairs_of_the_plain_functions(pipeline):
+def test_the_four_phases_in_a_pipeline_of_ones_own_give_the_pairs_of_the_plain_functions(pipeline):
     metric, rows, _ = example("jaccard")
     settings = {"recall": 0.6, "partitions": 32, "strategy": "paper"}
     blocks = pipeline | beam.Create(blocks_of(metric, rows, 123)[::-1], reshuffle=False)
-    found = outputs(blocks | JoinBlocks(metric, Settings(**settings, threads=3)))
+    levels = blocks | beamjoin.EstimateLevels(metric, **settings, threads=3)
+    keys = levels | beamjoin.EmitKeys()
+    found = outputs(levels | keys | (keys | beamjoin.FilterActiveKeys()) | beamjoin.JoinBuckets())
     assert pairs_by_id(found["pairs"]) == join(metric, rows, **settings)
 
 
 def test_a_plan_foretells_the_count():
     metric, rows = METRICS["hamming"], clumps("hamming", SIZES * 5, 5)
     settings, blocks = Settings(partitions=64), blocks_of(metric, rows, 1000)
-    counted = run(JoinBlocks(metric, settings, count_only=True), blocks)
-    stats, plan = counted["stats"], run(PlanBlocks(metric, settings), blocks)["stats"]
+    counted = run(joined(metric, settings, "count"), blocks)
+    stats, plan = counted["stats"], run(lambda graph, own: forecast(graph, metric, own, settings), blocks)["stats"]
     assert counted["pairs"] == []
     assert stats["pairs"] == len(join(metric, rows, partitions=64))
     ratios = np.array([plan["expected_pairs"] / stats["pairs"], plan["copies"] / stats["copies_shuffled"]])

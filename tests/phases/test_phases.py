@@ -15,15 +15,19 @@ from samples import blocks_of
 
 import beamjoin
 from beamjoin.core.columns import Columns
-from beamjoin.core.mail import Lot
+from beamjoin.exchange.blocks import BlockRef
+from beamjoin.exchange.messages import Message
+from beamjoin.exchange.store import InlineStore
 from beamjoin.lsh import roles
 from beamjoin.lsh.levels import Levels
+from beamjoin.phases.emit_keys.transform import ACTIVE, PASSIVE
 from beamjoin.phases.estimate_levels.partners import DEAD
 from beamjoin.phases.estimate_levels.plan import LeveledBlock
 
 CITY, HAMLET, FARMS = [110, 111, 120, 130, 140, 150, 160, 199], [200, 201], [350, 450]
 HOUSES = np.array([*CITY, *HAMLET, *FARMS], float)[:, None]
 LEVELS = Levels(numbers=(0, 1, 2), repetitions=(1, 2, 3))
+STORE = InlineStore()
 
 
 class Towns(beamjoin.HashFamily):
@@ -50,7 +54,8 @@ def leveled(pipeline, level_indexes, partitions=1):
     blocks = blocks_of(Doors(1), HOUSES, 5)
     plan = dataclasses.replace(plan_for(Doors(1), blocks, partitions=partitions), levels=LEVELS)
     blocks[-1].empty[-1] = level_indexes[-1] == DEAD
-    parts = [LeveledBlock(block, np.array(level_indexes, np.int8)[block.rows]) for block in blocks]
+    indexes = np.array(level_indexes, np.int8)
+    parts = [LeveledBlock(BlockRef.put(STORE, block), block, indexes[block.rows], plan) for block in blocks]
     return create(pipeline, plan=[plan], leveled=parts)
 
 
@@ -79,8 +84,8 @@ def test_a_point_is_passive_before_its_level_active_at_it_and_dead_after_it(pipe
     def buckets(status, role):
         """For each column, the sizes of its buckets."""
         points = Counter()
-        for part in (lot.rows for _, lot in found[status]):
-            points.update(dict(zip(part["keys"].tolist(), part["counts"].tolist(), strict=True)))
+        for part in (STORE.get(message.rows) for _, message in found[status]):
+            points.update(part["keys"].repeat(part["counts"]).tolist())
         assert {key & 7 for key in points} == {role}
         return [[size for key, size in points.items() if key >> 52 == column] for column in range(6)]
 
@@ -90,10 +95,11 @@ def test_a_point_is_passive_before_its_level_active_at_it_and_dead_after_it(pipe
 
 
 def test_the_filter_keeps_only_keys_with_an_active_point_and_a_partner(pipeline):
-    def counts(home, *keys):
+    def counts(block_id, *keys):
         bucket, role, points = np.array(keys).T
         rows = Columns(keys=(8 * bucket + role).astype("u8"), counts=points, sizes=points, marks=points.astype("u8"))
-        return 0, Lot(home, rows, signed=True)
+        channel = PASSIVE if roles.is_passive(role).all() else ACTIVE
+        return 0, Message(channel, STORE.put(rows), sender=block_id, signed=True)
 
     active, passive = roles.SELF_ACTIVE, roles.SELF_PASSIVE
     left, left_passive, right, right_passive = range(roles.LEFT_ACTIVE, roles.ROLES)
@@ -109,8 +115,8 @@ def test_the_filter_keeps_only_keys_with_an_active_point_and_a_partner(pipeline)
         ],
     )
     (kept,) = outputs(keys | beamjoin.FilterActiveKeys())["kept"]
-    keys, homes = kept.counted["keys"], kept.counted["sender"]
-    assert sorted(zip(keys >> 3, keys & 7, homes, strict=True)) == [
+    keys, block_ids = (kept.get(STORE).counted[name] for name in ("keys", "sender"))
+    assert sorted(zip(keys >> 3, keys & 7, block_ids, strict=True)) == [
         (2, active, 0),  # two active points of one block; bucket 1 has one alone
         (3, active, 0),
         (3, active, 50),

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from joining import both_sides, build, carry_out, join, outputs, plan_for, run, tiles_of
+from joining import both_sides, build, carry_out, join, joined, outputs, plan_for, run, tiles_of
 from samples import METRICS, blocks_of, clumps
 
 from beamjoin import L2, Jaccard
-from beamjoin.core import progress
+from beamjoin.exchange.status import forwarding_warnings
 from beamjoin.kernels.buckets import pair_ranges_of
-from beamjoin.phases.join import JoinBlocks
 from beamjoin.phases.join_buckets import tile_run
 from beamjoin.settings import STRATEGIES, Settings
 from beamjoin.tile.tile_plan import pairs_of
@@ -50,23 +49,21 @@ def test_tile_bytes_caps_tiles_whose_points_differ_greatly_in_size():
 
 def test_pairs_leave_a_tile_in_blocks_of_bounded_size(monkeypatch):
     monkeypatch.setattr(tile_run, "PAIR_BLOCK_BYTES", 1 << 16)
-    found = outputs(build(JoinBlocks(L2(1), Settings()), blocks_of(L2(1), np.zeros((500, 2)))))
+    found = outputs(build(joined(L2(1), Settings()), blocks_of(L2(1), np.zeros((500, 2)))))
     assert sum(map(len, found["pairs"])) == 500 * 499 // 2
     assert max(block.table("distance").nbytes for block in found["pairs"]) <= 1 << 16
 
 
-class Impatient:
-    """Stops a run at its first warning, or else when it starts to join."""
+def stop(text):
+    raise OSError(text)
 
-    def report(self, phase, done=0, total=0):
-        if phase == "joining" and done:
-            raise OSError("no warning came")
 
-    def warn(self, text):
-        raise OSError(text)
+def stop_once_joining(phase, done, _total):
+    if phase == "joining" and done:
+        stop("no warning came")
 
 
 def test_billions_of_pairs_are_announced_before_any_is_written():
     blocks = blocks_of(L2(1), np.zeros((100_000, 1), np.uint8))
-    with progress.listening(Impatient()), pytest.raises(OSError, match=r"5\.0 billion pairs.*--count.*dedup"):
-        run(JoinBlocks(L2(1), Settings()), blocks)
+    with forwarding_warnings(stop), pytest.raises(OSError, match=r"5\.0 billion pairs.*--count.*dedup"):
+        run(joined(L2(1), Settings()), blocks, listener=stop_once_joining)

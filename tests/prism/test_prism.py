@@ -1,15 +1,14 @@
 """The transforms and the command on Prism give what they give on the local runner. `make test-prism` runs these."""
 
-import ast
 import json
 import os
-import uuid
 from pathlib import Path
 
 import apache_beam as beam
+import chains
 import numpy as np
 import pytest
-from apache_beam.options.pipeline_options import PipelineOptions
+from chains import results
 
 import beamjoin
 from beamjoin.cli import main
@@ -37,24 +36,6 @@ def vectors():
     generator = np.random.default_rng(2)
     rows = generator.normal(size=(1500, 64)).repeat(2, axis=0) + generator.normal(size=(3000, 64)) / 10
     return list(enumerate(rows.astype(np.float32)))
-
-
-def save(rows, folder):
-    Path(folder, uuid.uuid4().hex).write_text(repr([tuple(row) for row in rows]))
-
-
-def results(flags, folder, build):
-    """The sorted rows of each PCollection that ``build`` names."""
-    with beam.Pipeline(options=PipelineOptions(flags)) as pipeline:
-        outputs = build(pipeline)
-        for name, rows in outputs.items():
-            (folder / name).mkdir(parents=True)
-            rows | f"Batch {name}" >> beam.BatchElements(1000, 1000) | f"Save {name}" >> beam.Map(save, folder / name)
-    saved = {name: [path.read_text() for path in (folder / name).iterdir()] for name in outputs}
-    return {
-        name: sorted((row for text in texts for row in ast.literal_eval(text)), key=repr)
-        for name, texts in saved.items()
-    }
 
 
 def joins(pipeline):
@@ -88,6 +69,12 @@ def test_the_transforms(tmp_path, build, has_scratch):
     expected = results(["--runner=FnApiRunner"], tmp_path / "local", build)
     assert all(expected.values())
     assert results([*FLAGS, *scratch], tmp_path / "prism", build) == expected
+    assert not list(tmp_path.glob("temp/*"))
+
+
+@pytest.mark.parametrize("build", chains.EXPECTED)
+def test_chains_and_forks(tmp_path, build):
+    chains.check([*FLAGS, f"--temp_location={tmp_path}/temp"], tmp_path, build)
     assert not list(tmp_path.glob("temp/*"))
 
 

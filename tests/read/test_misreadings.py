@@ -127,7 +127,6 @@ CASES = {
 PROGRAM = """
 import json, os, sys
 from beamjoin import cli
-cli.shortcuts.spare_inspection()
 from beamjoin.cli import commands
 statuses = []
 for folder, arguments in json.load(sys.stdin):

@@ -12,7 +12,6 @@ import pyarrow as pa
 import pytest
 from reading import read, sets_of, shrink, write
 
-from beamjoin.core import progress
 from beamjoin.errors import InputError
 from beamjoin.values import limits
 
@@ -99,12 +98,10 @@ def test_another_script_is_not_taken_for_western(tmp_path, codec):
     assert read(path, encoding=codec).values == texts
 
 
-def test_a_guessed_encoding_is_announced_and_can_be_forbidden(tmp_path, monkeypatch):
-    warnings = []
-    monkeypatch.setattr(progress, "warn", warnings.append)
+def test_a_guessed_encoding_is_announced_and_can_be_forbidden(tmp_path, caplog):
     path = write(tmp_path / "a.txt", b"filler\n" * 50_000 + b"caf\xe9\n")
     assert read(path).values[-1] == "café"
-    assert "Windows-1252" in warnings[0]
+    assert "Windows-1252" in caplog.messages[0]
     assert read(path, encoding="utf-8", skip_bad=True).bad_lines == [50_001]
 
 

@@ -17,12 +17,11 @@ import pytest
 import servers
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
-from writing import stage
+from writing import commit, stage
 
 from beamjoin.cli import main
 from beamjoin.errors import InputError
 from beamjoin.storage import access, locations
-from beamjoin.write.commit import commit
 from beamjoin.write.target import Target, check_target
 
 _buckets = itertools.count()

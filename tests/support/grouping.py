@@ -2,31 +2,41 @@
 
 import dataclasses
 
-import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from joining import run
+from joining import given, pairs_by_id, run
 from samples import blocks_of
 
-from beamjoin.groups.cluster import ClusterBlocks
-from beamjoin.groups.dedup import DeduplicateBlocks
-from beamjoin.runtime import site
+from beamjoin.groups.cluster import cluster
+from beamjoin.groups.dedup import Dedup
+from beamjoin.groups.keep import Keep
+from beamjoin.phases.join import Join
 from beamjoin.settings import Settings
 
+#: This gives shards of 128 rows.
+SHRINK = 1 << 13
 
-class Sited(beam.PTransform):
-    """Another transform on a site. With `column`, its last input is that of `keep`."""
 
-    def __init__(self, inner, column=False, **fields):
-        super().__init__()
-        self._inner, self._column, self._fields = inner, column, fields
+def clustered(metric, settings, source=None):
+    """The steps of cluster, for `build` and `run`."""
 
-    def expand(self, inputs):
-        pipeline = (inputs[0] if isinstance(inputs, tuple) else inputs).pipeline
-        if self._column:
-            inputs = dict(zip(("new", "old"), inputs[:-1], strict=False), column=inputs[-1])
-        with site.sited(pipeline, **self._fields):
-            return inputs | self._inner
+    def add(graph, blocks):
+        found = cluster(graph, source or Join(settings), metric, blocks, settings)
+        return {"clusters": found.tables, "pairs": found.pairs[0], "duplicates": found.pairs[1]}
+
+    return add
+
+
+def deduplicated(metric, settings, keep=None, column=None, source=None):
+    """The steps of dedup, for `build` and `run`. `column` has (first row, table) for each new block."""
+
+    def add(graph, blocks):
+        cells = column and given(graph, "Column", column)
+        found = Dedup(metric, settings, keep or Keep()).add_to(graph, source or Join(settings), blocks, cells)
+        kept = graph.step("Kept", found.kept, lambda context, own: own.first_row + own.positions(context.store)).main
+        return {"kept": kept, "removed": found.removed, "pairs": found.pairs}
+
+    return add
 
 
 def in_order(placed):
@@ -42,24 +52,27 @@ def blocks_in(metric, rows, size, blocking_keys=None):
 
 def clusters(metric, rows, size=100, large=False, blocking_keys=None, **settings):
     """Each row's cluster, and all outputs."""
-    transform = Sited(ClusterBlocks(metric, Settings(**settings)), relays=large)
-    found = run(transform, blocks_in(metric, rows, size, blocking_keys))
+    blocks = blocks_in(metric, rows, size, blocking_keys)
+    found = run(clustered(metric, Settings(**settings)), blocks, shrink=SHRINK * large)
+    found["pairs"] += pairs_by_id(found["duplicates"])
     table = pa.concat_tables(in_order(found["clusters"])).to_pydict()
     assert table["id"] == list(range(len(rows)))
     return table["cluster"], found
 
 
 def dedup(metric, *sides, keep="first", column=None, only_against=False, size=100, large=False, **settings):
-    """{dropped row: (kept row, score)}, and the figures. `blocking_keys` has a list for each side."""
+    """{dropped row: (kept row, score)}, and the stats. `blocking_keys` has a list for each side."""
     blocking_keys = settings.pop("blocking_keys", [None] * len(sides))
     inputs = [blocks_in(metric, rows, size, own) for rows, own in zip(sides, blocking_keys, strict=True)]
     if column is not None:
-        inputs.append([(start, pa.table({"c": column[start : start + size]})) for start in range(0, len(column), size)])
-    transform = DeduplicateBlocks(metric, Settings(**settings), keep, only_against)
-    found = run(Sited(transform, column is not None, relays=large), *inputs)
-    verdicts, stats = in_order(found["verdicts"]), found["stats"]
-    dropped, kept_ids, scores = pa.concat_tables(verdict.removed for verdict in verdicts).to_pydict().values()
-    assert np.flatnonzero(~np.concatenate([verdict.kept for verdict in verdicts])).tolist() == dropped
+        column = [(start, pa.table({"c": column[start : start + size]})) for start in range(0, len(column), size)]
+    keep = dataclasses.replace(Keep.of(keep), only_against=only_against)
+    found = run(deduplicated(metric, Settings(**settings), keep, column), *inputs, shrink=SHRINK * large)
+    stats, (dropped, kept_ids, scores) = (
+        found["stats"],
+        pa.concat_tables(in_order(found["removed"])).to_pydict().values(),
+    )
+    assert sorted([*found["kept"], *dropped]) == list(range(len(sides[0])))
     assert (stats["kept"], stats["removed"]) == (len(sides[0]) - len(dropped), len(dropped))
     assert found["pairs"] == sorted(zip(kept_ids, dropped, scores, strict=True))
     return dict(zip(dropped, zip(kept_ids, scores, strict=True), strict=True)), stats

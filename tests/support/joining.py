@@ -5,18 +5,28 @@
 
 import dataclasses
 
+import apache_beam as beam
 import numpy as np
 import oracle
 from samples import blocks_of
 
-from beamjoin.core import mail, seeds
+from beamjoin import runner
+from beamjoin.core import seeds
 from beamjoin.core.block import RIGHT
+from beamjoin.core.columns import Columns
+from beamjoin.exchange.blocks import Blocks, stored
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.graph import Graph
+from beamjoin.exchange.local import LocalRef
+from beamjoin.exchange.messages import Inbox, Outbox, Send
+from beamjoin.exchange.store import MemoryStore
 from beamjoin.lsh import tiling
 from beamjoin.lsh.roles import pairs_in
 from beamjoin.phases.emit_keys import keys
 from beamjoin.phases.estimate_levels.planner import make_plan, sample_size
 from beamjoin.phases.estimate_levels.profile import Profile
 from beamjoin.phases.filter_active_keys.filter import keep_active
+from beamjoin.phases.join import Join
 from beamjoin.phases.join_buckets import assembly, shipping
 from beamjoin.phases.join_buckets.routing_table import routing_tables
 from beamjoin.settings import Settings
@@ -45,23 +55,24 @@ def tiles_of(plan, blocks):
         b.first_row: keys.KeyedBlock(b, plan.sampled_level_indexes(b), plan.hashes(b, levels, "routing"))
         for b in blocks
     }
-    counted = [mail.Lot(home, keys.count_keys(own, levels, self_join), True) for home, own in keyed.items()]
-    kept, counts = keep_active(0, mail.opened(counted))
+    counted = {first: keys.count_keys(own, levels, self_join) for first, own in keyed.items()}
+    counted = [rows.changed(sender=np.full(len(rows), first)) for first, rows in counted.items()]
+    kept, counts = keep_active(0, Columns.concatenate(counted))
     side = tiling.tile_side(pairs_in(counts).sum(), counts.sum(), plan.points, plan.settings.partitions)
     shipments, seed = [], seeds.derive(plan.settings.seed, "stripes")
-    for home, routing_table in delivered(routing_tables(kept, side, plan.settings.tile_cap)).items():
-        own = shipping.routed_keys(keyed[home], routing_table, levels, self_join)
-        shipments += [shipment[:2] for shipment in shipping.ship(keyed[home], own, routing_table, levels, seed)]
+    for block_id, routing_table in delivered(routing_tables(kept, side, plan.settings.tile_cap)).items():
+        own = shipping.routed_keys(keyed[block_id], routing_table, levels, self_join)
+        shipments += [shipment[:2] for shipment in shipping.ship(keyed[block_id], own, routing_table, levels, seed)]
     return [assembly.Tile(copies, plan) for copies in delivered(shipments).values()]
 
 
 def delivered(addressed):
     """From (rows, their receivers) to each receiver's rows."""
-    lots = {}
+    store, messages = MemoryStore(False, (1 << 40, 1 << 40)), {}
     for sender, (rows, to) in enumerate(addressed):
-        for receiver, lot in mail.lots_of(mail.Mail(rows, to, sender, 1, 1), relays=False, pointing=True):
-            lots.setdefault(receiver, []).append(lot)
-    return {receiver: mail.opened(own) for receiver, own in lots.items()}
+        for receiver, message in Outbox(store, False, 0).add(Send("rows", rows, to, sender)):
+            messages.setdefault(receiver, []).append(message)
+    return {receiver: Inbox(store, receiver, own).rows("rows") for receiver, own in messages.items()}
 
 
 def carry_out(plan, blocks):
@@ -97,50 +108,50 @@ def check(pairs, metric, scores, self_join=True, recall=1.0, rounding=ROUNDING):
     assert true[left, right].sum() >= recall * true.sum(), f"found {true[left, right].sum()} of {true.sum()} pairs"
 
 
-# The runner is in this process, so blocks go in and results come out through these.
-_given, _collected = {}, {}
-
-
-def _give(_, side):
-    return _given[side]
-
-
-def _collect(element, name):
-    _collected[name].append(element)
+def _collect(element, into):
+    into.get().append(element)
 
 
 def outputs(collections, execute=None):
-    """Runs the pipeline of these named PCollections, and gives each one's elements."""
-    import apache_beam as beam
-
-    _collected.clear()
+    """Runs the pipeline of these named PCollections in this process, and gives each one's elements."""
+    collected = {name: [] for name in collections}
     for name, collection in collections.items():
-        _collected[name] = []
-        collection | f"Collect {name}" >> beam.Map(_collect, name)
+        collection | f"Collect {name}" >> beam.Map(_collect, LocalRef.to(collected[name], collection.pipeline))
     (execute or (lambda pipeline: pipeline.run()))(collection.pipeline)
-    return dict(_collected)
+    return collected
 
 
-def build(transform, *sides):
-    """The transform's named outputs on one or two lists of blocks, in a new pipeline on the in-process runner."""
-    import apache_beam as beam
-
-    from beamjoin import runner
-
-    pipeline = runner.new_pipeline(["--runner=FnApiRunner"])
-    _given.update(enumerate(sides))
-    start = pipeline | beam.Impulse()
-    inputs = [start | f"Side {k}" >> beam.FlatMap(_give, k) for k in range(len(sides))]
-    return (inputs[0] if len(inputs) == 1 else tuple(inputs)) | transform
+def new_graph(shrink=0, scratch=None, listener=None):
+    """For a small job in this process, or with `shrink` for a large one on a cluster."""
+    pipeline = runner.new_pipeline([f"--experiments=beamjoin_shrink={shrink}"] * bool(shrink))
+    context = ExecutionContext.of(pipeline, 2, 0).with_scratch(pipeline, scratch and str(scratch), frees=True)
+    return Graph(pipeline, context.watched(pipeline, listener))
 
 
-def run(transform, *sides):
+def given(graph, label, elements):
+    """A PCollection of these very objects."""
+    shared = LocalRef.to(elements, graph.pipeline)
+    return graph.step(label, None, lambda _context, _impulse: shared.get()).main
+
+
+def build(add, *sides, **how):
+    """The stats and the named outputs of `add(graph, blocks)`, on one or two lists of blocks."""
+    graph = new_graph(**how)
+    sides = [[dataclasses.replace(block, input_rows=sum(map(len, side))) for block in side] for side in sides]
+    inputs = [stored(graph, given(graph, f"Side{k}", side), k) for k, side in enumerate(sides)]
+    return (add(graph, Blocks.of(graph, inputs)) or {}) | {"stats": graph.finish()}
+
+
+def run(add, *sides, **how):
     """Runs it as the commands do. "stats" is the one dict, and "pairs" is as `join` gives them, but by id."""
-    from beamjoin import runner
-
-    found = outputs(build(transform, *sides), runner.run)
+    found = outputs(build(add, *sides, **how), runner.run)
     (found["stats"],) = found["stats"]
     return found | {"pairs": pairs_by_id(found.get("pairs", []))}
+
+
+def joined(metric, settings, mode="pairs"):
+    """The steps of a join, for `build` and `run`."""
+    return lambda graph, blocks: {"pairs": Join(settings).pairs(graph, metric, blocks, mode).blocks}
 
 
 def pairs_by_id(pair_blocks):

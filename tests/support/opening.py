@@ -7,17 +7,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import reading
 
-from beamjoin.core import progress
+from beamjoin.exchange.status import forwarding_warnings
 from beamjoin.inputs import MetricSpec, for_right, open_inputs
 from beamjoin.read.description import described
 from beamjoin.read.options import ReadOptions
-
-
-class Heard(list):
-    warn = list.append
-
-    def report(self, *state):
-        pass
 
 
 @dataclass
@@ -38,7 +31,7 @@ def opened(*inputs, whole_rows=False, skip_bad=False, **said):
     """With the functions' keywords. The bound is a threshold of 0.8 unless one is given."""
     said = said if "radius" in said else {"threshold": 0.8} | said
     options = ReadOptions.of(said, whole_rows=whole_rows, skip_bad=skip_bad)
-    with progress.listening(heard := Heard()):
+    with forwarding_warnings((heard := []).append):
         sources, metric = open_inputs(inputs, MetricSpec.of(said), options, **for_right(said))
         sides = [_read(source, metric) for source in sources]
     return Opened(sides, described([source.layout for source in sources], metric), "\n".join(heard))

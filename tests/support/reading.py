@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from beamjoin.exchange.local import LocalRef
+from beamjoin.exchange.status import Status
+from beamjoin.exchange.store import InlineStore
 from beamjoin.metrics import L2, Frechet, Hamming, Jaccard
 from beamjoin.metrics.tokens import tokenize
 from beamjoin.read import splits
 from beamjoin.read.chosen_columns import ChosenColumns
 from beamjoin.read.first_pass import InMemory, InputPosition
 from beamjoin.read.in_memory import open_memory
-from beamjoin.read.second_pass import Provenance, Rereading, Selection, read_requests_of
+from beamjoin.read.second_pass import Provenance, Rereading, Selection, requests_of
 from beamjoin.read.source import ReadOptions, open_source
 from beamjoin.storage import access
 
@@ -40,38 +43,34 @@ class Read:
     def _all(self, name):
         return [
             value
-            for parsed_batch in self.parsed_batches
-            if (part := getattr(parsed_batch, name)) is not None
+            for parsed in self.parsed_batches
+            if (part := getattr(parsed, name)) is not None
             for value in part.tolist()
         ]
 
     @property
     def ids(self):
         ids, before = [], 0
-        for parsed_batch in self.parsed_batches:
-            if parsed_batch.ids is not None:
-                assert parsed_batch.ids.type == self.source.id_type
-                ids += parsed_batch.ids.to_pylist()
+        for parsed in self.parsed_batches:
+            if parsed.ids is not None:
+                assert parsed.ids.type == self.source.id_type
+                ids += parsed.ids.to_pylist()
             else:
-                positions = (
-                    range(parsed_batch.rows_read) if parsed_batch.positions is None else parsed_batch.positions.tolist()
-                )
+                positions = range(parsed.rows_read) if parsed.positions is None else parsed.positions.tolist()
                 ids += [before + position for position in positions]
-            before += parsed_batch.rows_read
+            before += parsed.rows_read
         return ids
 
     @property
     def points(self):
-        return [point for parsed_batch in self.parsed_batches for point in listed(parsed_batch.points)]
+        return [point for parsed in self.parsed_batches for point in listed(parsed.points)]
 
     def again(self, view):
         """The good rows as the second pass gives them."""
-        rereading = Rereading(view, ChosenColumns.of(self.source.schema) if view == "rows" else None)
-        selections = [
-            Selection.of(provenance.first_row, np.ones(provenance.good, bool)) for provenance in self.provenances
-        ]
-        read_requests = read_requests_of(self.provenances, selections)
-        return [table for read_request in read_requests for _, table in rereading.tables(read_request)]
+        store, chosen = InlineStore(), ChosenColumns.of(self.source.schema) if view == "rows" else None
+        selections = [Selection.put(store, each.first_row, np.ones(each.good, bool)) for each in self.provenances]
+        rereading, requests = Rereading(store, Status(), view, chosen), requests_of(self.provenances, selections)
+        return [table for request in requests for _, table in rereading.tables(request)]
 
     @property
     def values(self):
@@ -93,21 +92,16 @@ class Read:
 
     @property
     def bad(self):
-        return [
-            row
-            for parsed_batch in self.parsed_batches
-            if parsed_batch.bad is not None
-            for row in parsed_batch.bad.to_pylist()
-        ]
+        return [row for parsed in self.parsed_batches if parsed.bad is not None for row in parsed.bad.to_pylist()]
 
     @property
     def bad_lines(self):
         return [row["line"] for row in self.bad]
 
 
-def _are_bad(parsed_batch):
-    are_bad = np.ones(parsed_batch.rows_read, bool)
-    are_bad[slice(None) if parsed_batch.positions is None else parsed_batch.positions] = False
+def _are_bad(parsed):
+    are_bad = np.ones(parsed.rows_read, bool)
+    are_bad[slice(None) if parsed.positions is None else parsed.positions] = False
     return are_bad
 
 
@@ -117,24 +111,25 @@ def read(data, metric=SETS, **options):
     kinds = None if metric is None else metric.kinds
     is_path = isinstance(data, str) or hasattr(data, "__fspath__")
     source = open_source(str(data), options, kinds) if is_path else open_memory(data, options, kinds)
-    parts = source.splits() if is_path else [InMemory(batch) for split in source.splits() for batch in split.batches()]
+    parts = source.splits()
+    if not is_path:
+        shared = LocalRef.to([batch for split in parts for batch in split.batches()], source)
+        parts = [InMemory(shared, number) for number in range(len(shared.get()))]
     parsed_batches, provenances, first_row = [], [], 0
     for number, split in enumerate(pickle.loads(pickle.dumps(parts))):
         batches = (pickle.loads(pickle.dumps(batch)) for batch in split.batches())
         own = [batch.parse(metric or _DEFAULTS[source.kind]) for batch in batches]
-        are_bad = [_are_bad(parsed_batch) for parsed_batch in own]
+        are_bad = [_are_bad(parsed) for parsed in own]
         are_bad = np.concatenate([np.zeros(0, bool), *are_bad])
         provenances.append(
             Provenance(InputPosition(number, number, 0), split, first_row, len(are_bad), np.flatnonzero(are_bad))
         )
         parsed_batches += own
         first_row += int((~are_bad).sum())
-    for parsed_batch in parsed_batches:
-        assert parsed_batch.rows_read == len(parsed_batch.points) + (
-            0 if parsed_batch.bad is None else len(parsed_batch.bad)
-        )
-        assert len(parsed_batch.points) == len(parsed_batch.empty)
-        assert parsed_batch.points.values.flags.c_contiguous
+    for parsed in parsed_batches:
+        assert parsed.rows_read == len(parsed.points) + (0 if parsed.bad is None else len(parsed.bad))
+        assert len(parsed.points) == len(parsed.empty)
+        assert parsed.points.values.flags.c_contiguous
     return Read(source, parsed_batches, provenances)
 
 

@@ -1,6 +1,10 @@
 """Makes one shuffle of a pipeline lose an element."""
 
 import apache_beam as beam
+from joining import outputs
+
+from beamjoin import runner
+from beamjoin.errors import LostDataError
 
 SHUFFLES = (beam.GroupByKey, beam.CoGroupByKey, beam.CombineGlobally, beam.CombinePerKey, beam.Reshuffle)
 lost = []
@@ -40,3 +44,18 @@ class Saboteur:
         if name != self.victim:
             return collection
         return collection | "Lose" >> beam.FlatMap(all_but_the_first).with_output_types(collection.element_type)
+
+
+def check_every_shuffle(monkeypatch, build, least, only=""):
+    """Each shuffle of `build()`'s pipeline with this in its name fails the job if it loses an element."""
+    saboteur, noticed = Saboteur(monkeypatch), []
+    build()
+    names = [name for name in saboteur.seen if only in name]
+    for saboteur.victim in names:
+        lost.clear()
+        try:
+            outputs(build(), runner.run)
+        except LostDataError:
+            noticed.append(saboteur.victim)
+        assert noticed[-1:] == [saboteur.victim] or not lost, f"{saboteur.victim} lost an element in silence"
+    assert len(noticed) >= least

@@ -1,5 +1,7 @@
-"""Staging without a pipeline."""
+"""Staging and committing without a pipeline."""
 
+from beamjoin.exchange.status import Status
+from beamjoin.write import commit as committing
 from beamjoin.write.staging import Stager
 
 
@@ -13,3 +15,7 @@ def stage(target, order, table):
     """One table as a part of its own."""
     (part,) = stage_all(target, [(order, table)])
     return part
+
+
+def commit(target, parts, expected_rows=None, listener=None):
+    return committing.commit(target, parts, Status(listener), expected_rows)

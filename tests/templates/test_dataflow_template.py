@@ -24,7 +24,6 @@ from beamjoin.cli.arguments import parse, parsers
 from beamjoin.cli.flags.metric_spec import METRIC_NAMES
 from beamjoin.cli.flags.reading import KINDS
 from beamjoin.read.options import FORMATS
-from beamjoin.runtime import site
 from beamjoin.settings import ESTIMATORS, STRATEGIES, TILE_METHODS
 from beamjoin.write.formats import BINARY, COMPRESSIONS, EXTENSIONS
 
@@ -205,18 +204,15 @@ def test_the_launcher_refuses_a_wrong_call_before_submitting(store, capsys, para
     assert message in capsys.readouterr().err
 
 
-def test_a_whole_job_reads_and_writes_another_file_system(store, monkeypatch):
-    # The graph for remote workers, which hands nothing over in memory. The launcher only submits it, so the
-    # scratch folder is gone only if the pipeline itself removes it.
-    monkeypatch.setattr(site, "in_process", lambda pipeline: False)
+def test_a_whole_job_reads_and_writes_another_file_system(store):
+    # The launcher only submits the job, so the scratch folder is gone only if the pipeline itself removes it.
     store["store://b/in/1.jsonl"] = documents(0, 31) + b"{broken\n"
     store["store://b/in/2.jsonl.gz"] = gzip.compress(documents(31, 29))
     inputs = set(store)
     names = {"output": "pairs.csv", "bad_rows": "bad.csv", "stats": "stats.json", "report": "report.html"}
     outputs = {name: f"store://b/out/{file}" for name, file in names.items()}
-    monkeypatch.setattr("beamjoin.runtime.depots.LEAST_FILE_BYTES", 1)
     given = flags(input="store://b/in/", threshold=0.8, partitions=4, temp_location="store://b/temp", **outputs)
-    assert launcher.main([*given, "--runner=FnApiRunner"]) == 0
+    assert launcher.main([*given, "--runner=FnApiRunner", "--experiments=beamjoin_shrink=20000"]) == 0
 
     assert set(store) - inputs == set(outputs.values())
     assert id_pairs(store[outputs["output"]]) == planted(60)

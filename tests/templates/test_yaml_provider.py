@@ -57,5 +57,5 @@ def test_the_options_for_text_and_for_matching(pipeline):
 
 
 def test_a_missing_field_is_named(pipeline):
-    with pytest.raises(ValueError, match="no field 'spot'; the fields are id, place"):
+    with pytest.raises(ValueError, match="no column 'spot'; its columns are 'id', 'place'"):
         pipeline | self_join("spot")

@@ -9,10 +9,10 @@ from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.display import DisplayData
 from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.typehints.schemas import named_fields_from_element_type
+from joining import outputs
 
 import beamjoin
 from beamjoin import InputError, Pair
-from beamjoin.runtime.handover import Handover
 from beamjoin.transforms import elements
 from beamjoin.transforms.rows import block_ranges
 
@@ -21,10 +21,7 @@ SETS = beamjoin.Jaccard(0.8)
 
 
 def collect(pcollection):
-    found = Handover([])
-    pcollection | beam.Map(lambda element: found.value.append(element))
-    pcollection.pipeline.run()
-    return found.value
+    return outputs({"found": pcollection})["found"]
 
 
 def test_a_self_join_gives_schemad_pairs_in_the_order_of_ids(pipeline):
@@ -74,8 +71,8 @@ def test_deduplicate_keeps_the_other_columns_of_tables(pipeline):
 
 
 @pytest.mark.parametrize("make_id", [lambda n: n * 7 - 5000, lambda n: f"é{n}", lambda n: n.to_bytes(2, "little")])
-def test_rows_are_numbered_by_id_in_groups_of_bounded_size(pipeline, monkeypatch, make_id):
-    monkeypatch.setattr(elements, "GROUP_BYTES", 20_000)
+def test_rows_are_numbered_by_id_in_ranges_of_bounded_size(pipeline, monkeypatch, make_id):
+    monkeypatch.setattr(elements, "RANGE_BYTES", 20_000)
     rows = [(make_id(n), [float(n), 1.0]) for n in range(4000)]
     random.Random(0).shuffle(rows)
     tables = [pa.table(list(zip(*rows[at : at + 500], strict=True)), ["id", "value"]) for at in range(0, 3000, 500)]
@@ -102,9 +99,8 @@ def test_rows_are_numbered_by_id_in_groups_of_bounded_size(pipeline, monkeypatch
     ],
 )
 def test_elements_that_do_not_fit_are_named(pipeline, rows, message):
-    pipeline | beam.Create(rows, reshuffle=False) | beamjoin.ToBlocks(beamjoin.L2(1))
     with pytest.raises(InputError, match=message):
-        pipeline.run()
+        collect(pipeline | beam.Create(rows, reshuffle=False) | beamjoin.ToBlocks(beamjoin.L2(1)))
 
 
 def test_other_windows_and_types_are_refused_while_building(pipeline):
@@ -131,12 +127,12 @@ def test_display_data_shows_the_metric_and_settings():
 
 
 def test_blocks_are_even_and_never_empty():
-    assert block_ranges(np.array([50 << 20, 8, 8])) == [(0, 3)]
-    assert block_ranges(np.array([], np.int64)) == []
-    assert block_ranges(np.full(6, 3 << 20)) == [(0, 2), (2, 4), (4, 6)]
+    assert block_ranges(np.array([50 << 20, 8, 8]), 8 << 20) == [(0, 3)]
+    assert block_ranges(np.array([], np.int64), 8 << 20) == []
+    assert block_ranges(np.full(6, 3 << 20), 8 << 20) == [(0, 2), (2, 4), (4, 6)]
 
 
-@pytest.mark.parametrize(("hint", "expected"), [(np.int64, int), (str | None, str), (float, Any)])
+@pytest.mark.parametrize(("hint", "expected"), [(np.int64, int), (str | None, str), (Any, Any)])
 def test_the_ids_of_schemad_rows_keep_their_type(pipeline, hint, expected):
     schema = RowTypeConstraint.from_fields([("key", hint), ("text", str)])
     members = pipeline | beam.Create([]).with_output_types(schema) | beamjoin.Cluster(SETS)

@@ -1,30 +1,32 @@
-"""ReadBlocks and its second pass, with splits so small that a few rows take every path of a large input."""
+"""Reading and the second pass, with splits so small that a few rows take every path of a large input."""
 
+import dataclasses
+import functools
 import gzip
 import json
 import os
 from types import SimpleNamespace
 
-import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from joining import new_graph, outputs
 from reading import SETS, listed, sets_of, write
 
 from beamjoin import runner
+from beamjoin.core.block import RIGHT
 from beamjoin.errors import InputError
 from beamjoin.read import splits
 from beamjoin.read.in_memory import open_memory
+from beamjoin.read.second_pass import Selection
 from beamjoin.read.source import ReadOptions, open_source
-from beamjoin.runtime import site
-from beamjoin.runtime.handover import Handover
 from beamjoin.transforms import read as reading
-from beamjoin.transforms.read import ReadBlocks
+from beamjoin.transforms.fetch import fetch
 from beamjoin.write.target import Target
 
 ROWS = [{"text": f"w{n} v{n}", "n": n} for n in range(300)]
-WAYS = ["in process", "on a cluster", "in stretches"]
+WAYS = ["in process", "on a cluster", "in split groups"]
 
 
 @pytest.fixture(autouse=True)
@@ -43,29 +45,37 @@ def opened(path, **options):
     return open_source(str(path), ReadOptions(columns=("text",), **options), SETS.kinds)
 
 
-def _collect(element, into):
-    into.value.append(element)
+def _two_in_three(context, ref):
+    if ref.first_row < RIGHT:
+        yield Selection.put(context.store, ref.first_row, (ref.first_row + np.arange(ref.size)) % 3 > 0)
 
 
-def _two_in_three(block):
-    return block.first_row, SimpleNamespace(kept=block.rows % 3 > 0)
+def _blocks(side, context, ref):
+    if ref.first_row // RIGHT == side:
+        yield dataclasses.replace(ref.get(context.store), first_row=ref.first_row % RIGHT)
 
 
 def run(sources, way, monkeypatch, build, folder=None):
     """All the elements of each PCollection that ``build`` names."""
-    monkeypatch.setattr(reading, "FEW_SUBSPLITS", 0 if way == "in stretches" else 4096)
-    pipeline, found = runner.new_pipeline(), {}
-    with site.sited(pipeline, folder=folder and str(folder)):
-        transform = ReadBlocks(sources, SETS, 2, way == "in process")
-        for name, elements in build(transform, pipeline | transform).items():
-            found[name] = Handover([])
-            elements | f"Collect {name}" >> beam.Map(_collect, found[name])
-    runner.run(pipeline)
-    return SimpleNamespace(**{name: each.value for name, each in found.items()})
+    monkeypatch.setattr(reading, "FEW_SUBSPLITS", 0 if way == "in split groups" else 4096)
+    graph = new_graph(shrink=int(way != "in process"), scratch=folder)
+    found = build(graph, reading.read(graph.scope("Read"), sources, SETS))
+    graph.finish()
+    return SimpleNamespace(**outputs(found, runner.run))
 
 
-def kept(transform, read, **how):
-    return transform.kept_rows(read, read["left"] | beam.Map(_two_in_three), **how)
+def sides(graph, inputs):
+    steps = {name: functools.partial(_blocks, side) for side, name in enumerate(("left", "right"))}
+    return {name: graph.step(name, inputs.blocks.refs, step).main for name, step in steps.items()}
+
+
+def kept(graph, inputs, view="rows"):
+    masks = graph.step("Masks", inputs.blocks.refs, _two_in_three).main
+    return fetch(inputs, graph.scope("Kept"), masks, 0, view=view)
+
+
+def selected(graph, label, *selections):
+    return graph.step(label, None, lambda context, _: [Selection.put(context.store, *each) for each in selections]).main
 
 
 def rows_of(tables):
@@ -83,11 +93,13 @@ def test_rows_are_numbered_and_found_again_around_bad_ones(tmp_path, monkeypatch
         write(tmp_path / f"in/d{n}.jsonl", as_lines(lines[n : n + 5]))
     pq.write_table(pa.Table.from_pylist(ROWS), tmp_path / "right.parquet", row_group_size=70)
 
-    def build(transform, read):
-        asked = read["right"] | beam.Map(lambda block: (block.first_row, np.array([len(block) - 1, 0, 0]), len(block)))
-        carried = asked | "Carry" >> transform.fetch(read, 1, ["N", "missing"])
-        named = {name: read[name] for name in ("left", "right", "bad", "tallies")}
-        return named | {"kept": kept(transform, read), "carried": carried}
+    def last_and_first(context, block):
+        yield Selection.put(context.store, block.first_row, np.array([len(block) - 1, 0, 0]), len(block))
+
+    def build(graph, inputs):
+        named = sides(graph, inputs) | {"bad": inputs.bad, "counts": inputs.counts}
+        asked = graph.step("Ask", named["right"], last_and_first).main
+        return named | {"kept": kept(graph, inputs), "carried": fetch(inputs, graph, asked, 1, ["N", "missing"])}
 
     sources = [opened(tmp_path / "in", skip_bad=True), opened(tmp_path / "right.parquet")]
     found = run(sources, way, monkeypatch, build, None if way == "in process" else tmp_path / "scratch")
@@ -108,8 +120,8 @@ def test_rows_are_numbered_and_found_again_around_bad_ones(tmp_path, monkeypatch
         assert table.to_pydict() == {"n": [first_row + count - 1, first_row, first_row]}
     if way == "in process":
         assert [order for order, _ in found.kept] == sorted(order for order, _ in found.kept)
-    if way == "in stretches":
-        assert len(found.tallies) < 25
+    if way == "in split groups":
+        assert len(found.counts) < 25
 
 
 def test_workers_find_the_keys_and_types_that_the_launcher_did_not_see(tmp_path, monkeypatch):
@@ -146,7 +158,7 @@ def test_workers_widen_the_ids_that_the_launcher_did_not_see(tmp_path, monkeypat
     # Small files are scanned for the type of their ids even if no whole rows are wanted.
     sources = [opened(tmp_path / "in", whole_rows=way != "on a cluster"), opened(other)]
     assert sources[0].id_type == pa.int64()
-    found = run(sources, way, monkeypatch, lambda _, read: {side: read[side] for side in ("left", "right")})
+    found = run(sources, way, monkeypatch, sides)
     found.left.sort(key=lambda block: block.first_row)
     expected = pa.array(map(str, ids) if kind == pa.string() else ids, kind)
     assert pa.concat_arrays([block.ids for block in found.left]) == expected
@@ -165,9 +177,9 @@ def test_the_launcher_opens_a_bounded_number_of_files(tmp_path, monkeypatch):
 def test_data_in_memory_is_found_again(monkeypatch):
     source = open_memory(pa.Table.from_pylist(ROWS), ReadOptions(columns=("text",), whole_rows=True), SETS.kinds)
 
-    def build(transform, read):
-        asked = read["left"].pipeline | beam.Create([(7, np.array([0])), (200, np.array([0]))])
-        return {"kept": kept(transform, read), "values": asked | transform.values(read)}
+    def build(graph, inputs):
+        asked = selected(graph, "Ask", (7, np.array([0])), (200, np.array([0])))
+        return {"kept": kept(graph, inputs), "values": fetch(inputs, graph, asked, 0, view="value")}
 
     found = run([source], "in process", monkeypatch, build)
     assert rows_of(found.kept) == [row for row in ROWS if row["n"] % 3]
@@ -180,7 +192,7 @@ def test_a_file_that_changed_meanwhile_is_refused(tmp_path, monkeypatch):
     write(path, as_lines(ROWS).replace("w", "x"))
     os.utime(path, (1, 1))
     with pytest.raises(InputError, match=r"a\.jsonl changed while the job ran"):
-        run([source], "in process", monkeypatch, lambda *both: {"kept": kept(*both, verbatim=True)})
+        run([source], "in process", monkeypatch, lambda *both: {"kept": kept(*both, view="lines")})
 
 
 def test_nested_fields_are_fetched_as_columns(tmp_path, monkeypatch):
@@ -191,9 +203,9 @@ def test_nested_fields_are_fetched_as_columns(tmp_path, monkeypatch):
     ]
     names = ["Meta.URL", "turns.role", "meta.missing", "text.missing", "tex*"]
 
-    def build(transform, read):
-        asked = read["left"].pipeline | beam.Create([(0, np.array([1, 0]))])
-        return {f"side{side}": asked | f"Fetch{side}" >> transform.fetch(read, side, names) for side in (0, 1)}
+    def build(graph, inputs):
+        asked = [selected(graph, f"Ask{side}", (0, np.array([1, 0]))) for side in (0, 1)]
+        return {f"side{k}": fetch(inputs, graph.scope(f"Fetch{k}"), own, k, names) for k, own in enumerate(asked)}
 
     for source, [(_, table)] in zip(
         sources, vars(run(sources, "in process", monkeypatch, build)).values(), strict=True

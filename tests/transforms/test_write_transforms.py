@@ -9,11 +9,12 @@ import pyarrow.parquet as pq
 import pytest
 from apache_beam.testing.util import assert_that, equal_to
 from object_store import OBJECTS, ObjectStore, clear
-from writing import stage
+from writing import commit, stage
 
 from beamjoin.errors import InputError
-from beamjoin.transforms.write import WriteTables, WriteText
-from beamjoin.write.commit import commit
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.graph import Graph
+from beamjoin.transforms import write
 from beamjoin.write.target import Target, check_target, discard
 
 SCHEMA = pa.schema({"n": pa.int64()})
@@ -33,16 +34,20 @@ def numbers(*values):
     return pa.table({"n": values}, SCHEMA)
 
 
+def graph_of(pipeline):
+    return Graph(pipeline, ExecutionContext.of(pipeline))
+
+
 def add_write(pipeline, path, elements, **stats):
-    ready = pipeline | "Ready" >> beam.Create([stats])
-    target = Target(str(path), SCHEMA)
-    return pipeline | beam.Create(elements, reshuffle=False) | WriteTables(target, ready, next(iter(stats), None))
+    ready, graph, target = pipeline | "Ready" >> beam.Create([stats]), graph_of(pipeline), Target(str(path), SCHEMA)
+    parts = write.staged(graph, target, pipeline | beam.Create(elements, reshuffle=False))
+    return write.committed(graph, target, parts, ready, next(iter(stats), None))
 
 
 def test_ordered_tables_are_written_in_order(pipeline, tmp_path):
     with pipeline:
         elements = [(10, numbers(3)), (5, numbers()), (0, numbers(1, 2)), (100, numbers(4))]
-        assert_that(add_write(pipeline, tmp_path / "out.csv", elements, kept=4), equal_to([4]))
+        assert_that(add_write(pipeline, tmp_path / "out.csv", elements, kept=4), equal_to([{"kept": 4}]))
     assert [path.read_text() for path in tmp_path.iterdir()] == ["n\n1\n2\n3\n4\n"]
 
 
@@ -72,7 +77,8 @@ def test_nothing_appears_until_the_run_is_ready(pipeline, tmp_path):
     target = Target(str(tmp_path / "out.csv"), SCHEMA)
     with pytest.raises(Exception, match="division by zero"), pipeline:
         tables = pipeline | beam.Create([(None, numbers(1))])
-        tables | WriteTables(target, tables | beam.combiners.Count.Globally() | beam.Map(lambda count: count / 0))
+        ready = tables | beam.combiners.Count.Globally() | beam.Map(lambda count: count / 0)
+        write.committed(graph := graph_of(pipeline), target, write.staged(graph, target, tables), ready, None)
     discard(target)
     assert list(tmp_path.iterdir()) == []
 
@@ -81,8 +87,8 @@ def test_a_pipeline_writes_through_beams_file_systems(pipeline, store):
     for name in ("out.parquet", "stats.json"):
         OBJECTS[f"{store}/{name}"] = b"earlier"
     with pipeline:
-        rows = add_write(pipeline, f"{store}/out.parquet", [(1, numbers(2)), (0, numbers(1))])
-        rows | beam.Map("{} rows ✓".format) | WriteText(f"{store}/stats.json")
+        stats = add_write(pipeline, f"{store}/out.parquet", [(1, numbers(2)), (0, numbers(1))], rows=2)
+        write.write_text(graph_of(pipeline), "Write", f"{store}/stats.json", stats | beam.Map("{[rows]} rows ✓".format))
     assert list(stored()) == [f"{store}/out.parquet", f"{store}/stats.json"]
     assert pq.read_table(pa.BufferReader(stored()[f"{store}/out.parquet"])) == numbers(1, 2)
     assert stored()[f"{store}/stats.json"].decode() == "2 rows ✓"

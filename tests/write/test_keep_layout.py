@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from beamjoin.cli import main
-from beamjoin.runtime import site
 
 
 @pytest.fixture(autouse=True)
@@ -35,9 +34,7 @@ def dedup(*options, source="in", output="out/"):
 
 
 @pytest.mark.parametrize("in_process", [True, False])
-def test_json_keeps_names_compression_and_text(monkeypatch, in_process):
-    if not in_process:
-        monkeypatch.setattr(site, "in_process", lambda pipeline: False)
+def test_json_keeps_names_compression_and_text(in_process):
     a, b, c, d = (b'{"text":  "%s", "n": 1e5}' % word for word in (b"a", b"b", b"c", b"d"))
     put(
         {
@@ -47,7 +44,7 @@ def test_json_keeps_names_compression_and_text(monkeypatch, in_process):
             "in/z.json": b"[" + a + b"," + d + b"]",
         }
     )
-    assert dedup("--column=text") == 0
+    assert dedup(*["--experiments=beamjoin_shrink=1"] * (not in_process), "--column=text") == 0
     written = tree("out")
     assert written.keys() == tree("in").keys()
     assert written["1.jsonl"] == a + b"\n" + b + b"\n"

@@ -12,11 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from writing import stage
+from writing import commit, stage
 
-from beamjoin.core import progress
 from beamjoin.errors import InputError
-from beamjoin.write.commit import commit
 from beamjoin.write.target import Target
 
 PAIRS = pa.table({"left_id": ["007", "NA"], "right_id": [3, 4], "similarity": [0.7, 1 / 3]})
@@ -216,9 +214,7 @@ def test_a_line_break_cannot_pass_for_two_rows(tmp_path):
         write(tmp_path / "a.txt", pa.table({"text": ["one\ntwo"]}))
 
 
-def test_formulas_are_guarded_with_one_warning(tmp_path, monkeypatch):
-    warnings = []
-    monkeypatch.setattr(progress, "warn", warnings.append)
+def test_formulas_are_guarded_with_one_warning(tmp_path, caplog):
     formulas = ["=1+1", "+A1", "-2+3", "@SUM(A1,B1)", "\t=1", "\r=1", "-5\n=1"]
     harmless = ["-5", "+1.5", "-.5e-3", "a=b", "", "007"]
     table = pa.table({"id": formulas + harmless, "n": [-1] * 13})
@@ -226,5 +222,5 @@ def test_formulas_are_guarded_with_one_warning(tmp_path, monkeypatch):
     assert rows == [[f"'{cell}", "-1"] for cell in formulas] + [[cell, "-1"] for cell in harmless]
     assert [row[0] for row in read_csv(write(tmp_path / "b.csv", table))[1:]] == formulas + harmless
     assert read_jsonl(write(tmp_path / "a.jsonl", table, guard_formulas=True)) == table.to_pylist()
-    assert len(warnings) == 1
-    assert warnings[0].startswith("14 of the cells")
+    assert len(caplog.messages) == 1
+    assert caplog.messages[0].startswith("14 of the cells")

@@ -17,12 +17,11 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from writing import stage, stage_all
+from writing import commit, stage, stage_all
 
 from beamjoin.errors import LostDataError
 from beamjoin.storage import locations
 from beamjoin.write import assembly, cells, staging, thrift
-from beamjoin.write.commit import commit
 from beamjoin.write.target import Target
 
 SCHEMA = pa.schema({"n": pa.int64()})

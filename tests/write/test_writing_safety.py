@@ -12,12 +12,11 @@ from pathlib import Path
 
 import pyarrow as pa
 import pytest
-from writing import stage
+from writing import commit, stage
 
 from beamjoin.errors import InputError, LostDataError
 from beamjoin.storage import locations
-from beamjoin.write import commit as writing_parts
-from beamjoin.write.commit import commit, write_text
+from beamjoin.write.commit import write_text
 from beamjoin.write.target import Target, check_distinct, check_target, discard
 
 SCHEMA = pa.schema({"n": pa.int64()})
@@ -26,12 +25,14 @@ import os, signal, sys
 import pyarrow as pa
 from beamjoin.storage import locations
 from beamjoin.write.target import Target
-from beamjoin.write.commit import commit
+from beamjoin.exchange.status import Status
+from beamjoin.write import commit as committing
 from beamjoin.write.staging import Stager
 table = pa.table({"n": range(100_000)})
 target = Target(sys.argv[1], table.schema)
 stager = Stager(target)
 parts = [*stager.add(1, table), *stager.add(0, table), *stager.finish()]
+commit = lambda *staged: committing.commit(*staged, Status())
 """
 
 
@@ -155,16 +156,15 @@ def test_a_full_disk_names_the_output_and_leaves_the_earlier_one(monkeypatch, pa
     assert everything() == before
 
 
-def test_an_interrupt_in_mid_file_leaves_the_earlier_one(monkeypatch):
+def test_an_interrupt_in_mid_file_leaves_the_earlier_one():
     write("out.csv", [0])
     target, parts = staged("out.csv", [1], [2])
 
     def interrupt(phase, amount, total):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(writing_parts.progress, "advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        commit(target, parts)
+        commit(target, parts, listener=interrupt)
     discard(target)
     assert everything() == {"out.csv": b"n\n0\n"}
 

@@ -14,14 +14,13 @@ from beamjoin.core import seeds
 from beamjoin.core.block import Block
 from beamjoin.core.classes import classes_of, one_of, total
 from beamjoin.core.columns import Columns
-from beamjoin.core.parcels import Parcel
 from beamjoin.lsh import bits, roles
 from beamjoin.lsh.levels import Levels
 from beamjoin.lsh.tiling import POINT_OVERHEAD
 
 
 @dataclass(frozen=True, eq=False)
-class KeyedBlock(Parcel):
+class KeyedBlock:
     """A block with each point's level index and its (points, columns) hashes."""
 
     block: Block

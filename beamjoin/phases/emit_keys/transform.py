@@ -3,62 +3,65 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import apache_beam as beam
 import numpy as np
 
-from beamjoin.core import progress
-from beamjoin.core.mail import Mail
+from beamjoin.core.columns import Columns
 from beamjoin.core.runs import shards_of
-from beamjoin.core.tally import Tally
+from beamjoin.exchange.blocks import BlockRef
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters
+from beamjoin.exchange.messages import Hold, Send
+from beamjoin.exchange.store import BlobStore, Ref
 from beamjoin.lsh import bits, roles
 from beamjoin.phases.emit_keys.keys import KeyedBlock, count_keys
-from beamjoin.phases.estimate_levels.plan import LeveledBlock, Plan
-from beamjoin.runtime import steps
-from beamjoin.runtime.common import Phase
+from beamjoin.phases.estimate_levels.plan import LeveledBlock
+from beamjoin.phases.phase import KeysOutput, LevelsOutput, Phase
+
+#: The channels of this phase.
+ACTIVE, PASSIVE, KEYED_BLOCKS = "active keys", "passive keys", "keyed blocks"
+
+
+class KeyedRef(NamedTuple):
+    """A stored KeyedBlock, with what this phase counted in it."""
+
+    block: BlockRef
+    keys: Ref[Columns]
+    counters: Counters
+
+    def get(self, store: BlobStore) -> KeyedBlock:
+        keys = store.get(self.keys)
+        return KeyedBlock(self.block.get(store), keys["level_indexes"], keys["hashes"])
 
 
 class EmitKeys(Phase):
-    """From EstimateLevels' output to {"active", "passive", "keyed"}.
+    """Phase 2, from EstimateLevels' output to {"active", "passive", "keyed"}.
 
-    "active" and "passive" hold (shard, Lot of counted keys): a point is active at its own level, passive at those
-    before, and dead, with no keys, at those after. "keyed" holds (first row, (KeyedBlock, Tally)), which waits for the
-    filter.
+    A point is active at its own level, passive at the shallower ones, and has no keys at the deeper ones. "active" and
+    "passive" carry each block's counted keys to their shards. "keyed" holds the blocks, which wait for the filter.
     """
 
-    def expand(self, levels: Any) -> Any:
-        plan, threads = beam.pvalue.AsSingleton(levels["plan"]), self.threads_for(levels["plan"].pipeline)
-        emitted = levels["leveled"] | "Hash" >> steps.Map(_emit, plan, threads=threads)
-        return {
-            "active": emitted | "Active" >> steps.Send(_with_status, False, threads=threads),
-            "passive": emitted | "Passive" >> steps.Send(_with_status, True, threads=threads),
-            "keyed": emitted | "Keyed" >> steps.Map(_waiting, gives=steps.KEYED),
-        }
+    @beam.typehints.no_annotations
+    def expand(self, levels: LevelsOutput) -> KeysOutput:
+        graph = self._graph(levels["leveled"].pipeline)
+        emitted = graph.step("Hash", levels["leveled"], _emit, outputs=[ACTIVE, PASSIVE], parallel=True)
+        return {"active": emitted[ACTIVE], "passive": emitted[PASSIVE], "keyed": emitted.main}
 
 
-class _Emitted(NamedTuple):
-    keyed: KeyedBlock
-    tally: Tally
-    mail: Mail
-
-
-def _emit(leveled: LeveledBlock, plan: Plan) -> _Emitted:
-    block = leveled.block
-    keyed = KeyedBlock(block, leveled.level_indexes, plan.hashes(block, plan.levels, "routing"))
+def _emit(context: ExecutionContext, leveled: LeveledBlock) -> Iterator[Send | Hold]:
+    block, plan, indexes = leveled.block, leveled.plan, leveled.level_indexes
+    keyed = KeyedBlock(block, indexes, plan.hashes(block, plan.levels, "routing"))
     counted = count_keys(keyed, plan.levels, plan.self_join)
-    tally = Tally.of(rows=len(block), keys_emitted=counted["counts"].sum(), estimate_bytes=leveled.estimate_bytes)
-    tally.vectors["points_per_level"] = np.bincount(leveled.level_indexes[~block.empty], minlength=len(plan.levels))
-    progress.advance("hashing", len(block), plan.rows)
     shards = shards_of(bits.bucket_of_key(counted["keys"]), plan.shards)
-    return _Emitted(keyed, tally, Mail(counted, shards, block.first_row, plan.blocks, plan.shards, signed=True))
+    is_passive = roles.is_passive(bits.role_of_key(counted["keys"]))
+    for channel, own in ((ACTIVE, np.flatnonzero(~is_passive)), (PASSIVE, np.flatnonzero(is_passive))):
+        rows, to = (counted, shards) if len(own) == len(counted) else (counted.take(own), shards[own])
+        yield Send(channel, rows, to, block.first_row, signed=True)
 
-
-def _with_status(emitted: _Emitted, passive: bool) -> Iterator[Mail]:
-    mail = emitted.mail
-    wanted = np.flatnonzero(roles.is_passive(bits.role_of_key(mail.rows["keys"])) == passive)
-    yield mail if len(wanted) == len(mail.to) else mail._replace(rows=mail.rows.take(wanted), to=mail.to[wanted])
-
-
-def _waiting(emitted: _Emitted) -> Any:
-    return emitted.keyed.block.first_row, (emitted.keyed, emitted.tally)
+    counters = Counters.of(rows=len(block), keys_emitted=counted["counts"].sum(), estimate_bytes=leveled.estimate_bytes)
+    counters.vectors["points_per_level"] = np.bincount(indexes[~block.empty], minlength=len(plan.levels))
+    keys = context.store.put(Columns(level_indexes=indexes, hashes=keyed.hashes), once=True)
+    yield Hold(KEYED_BLOCKS, block.first_row, KeyedRef(leveled.ref, keys, counters))
+    context.status.advance("hashing", len(block), plan.rows)

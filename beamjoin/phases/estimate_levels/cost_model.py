@@ -91,7 +91,7 @@ class Rehearsal:
         sizes = [len(side) for side in samples]
         trials = min(_TRIAL_KEYS // (sum(sizes) * (len(levels) - 1)), _MOST_TRIALS)
         self._trial = sampled_levels(levels, max(trials, SAMPLED_REPETITIONS))
-        names = [
+        buckets = [
             bucket_ids(self._trial.hashes(tile_plan.family, side.points, seed), side.blocking_keys) for side in samples
         ]
         self._roles = np.repeat(_first_roles(len(samples)), sizes)
@@ -99,7 +99,7 @@ class Rehearsal:
         self._role_scales = np.ones(roles.ROLES)
         self._role_scales[self._roles] = self._role_scales[self._roles + 1] = self._scales
         # For each (point, column): its bucket, numbered from 0.
-        self._buckets = np.unique(np.concatenate(names), return_inverse=True)[1].reshape(sum(sizes), -1)
+        self._buckets = np.unique(np.concatenate(buckets), return_inverse=True)[1].reshape(sum(sizes), -1)
 
         found = self._partners(np.ones(sum(sizes), bool))
         partner_scales = np.repeat(self._scales[[-1, 0]][: len(sizes)], sizes)[:, None]
@@ -161,9 +161,9 @@ class Rehearsal:
         """(buckets, roles) of sampled points, for the buckets that the filter would keep of the sample alone."""
         columns = self._trial.level_indexes == level_index
         point, column = np.nonzero(~self._lone[:, columns] & alive[:, None])
-        names, bucket = np.unique(self._buckets[:, columns][point, column], return_inverse=True)
+        buckets, bucket = np.unique(self._buckets[:, columns][point, column], return_inverse=True)
         cell = bucket * roles.ROLES + (self._roles + ~active)[point]
-        seen = np.bincount(cell, minlength=len(names) * roles.ROLES).reshape(-1, roles.ROLES)
+        seen = np.bincount(cell, minlength=len(buckets) * roles.ROLES).reshape(-1, roles.ROLES)
         seen *= roles.with_partners(seen)
         return seen[seen.any(axis=1)]
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamjoin.core.parcels import Parcel
 from beamjoin.lsh.levels import Levels
 
 #: The sampled estimator averages a point's bucket sizes over so many repetitions at each level.
@@ -20,32 +19,32 @@ def sampled_levels(levels: Levels, repetitions: int = SAMPLED_REPETITIONS) -> Le
 
 
 @dataclass(frozen=True, eq=False)
-class BucketSizes(Parcel):
-    """The points in some buckets, whose names ascend."""
+class BucketSizes:
+    """The points in some buckets, whose ids ascend."""
 
-    names: np.ndarray
+    buckets: np.ndarray
     counts: np.ndarray
 
     @staticmethod
-    def of(names: np.ndarray) -> BucketSizes:
-        distinct, counts = np.unique(names, return_counts=True)
+    def of(buckets: np.ndarray) -> BucketSizes:
+        distinct, counts = np.unique(buckets, return_counts=True)
         return BucketSizes(distinct, counts.astype(np.uint32))
 
     @staticmethod
-    def total(names: np.ndarray, counts: np.ndarray) -> BucketSizes:
-        distinct, bucket = np.unique(names, return_inverse=True)
+    def total(buckets: np.ndarray, counts: np.ndarray) -> BucketSizes:
+        distinct, bucket = np.unique(buckets, return_inverse=True)
         return BucketSizes(distinct, np.bincount(bucket, counts, len(distinct)).astype(np.int64))
 
     @property
     def nbytes(self) -> int:
-        return self.names.nbytes + self.counts.nbytes
+        return self.buckets.nbytes + self.counts.nbytes
 
-    def look_up(self, names: np.ndarray) -> np.ndarray:
-        """The count for each name; 0 for an unknown one."""
-        if not len(self.names):
-            return np.zeros(names.shape, np.int64)
-        at = np.minimum(np.searchsorted(self.names, names), len(self.names) - 1)
-        return np.where(self.names[at] == names, self.counts[at], 0).astype(np.int64)
+    def look_up(self, buckets: np.ndarray) -> np.ndarray:
+        """The count for each bucket id; 0 for an unknown one."""
+        if not len(self.buckets):
+            return np.zeros(buckets.shape, np.int64)
+        at = np.minimum(np.searchsorted(self.buckets, buckets), len(self.buckets) - 1)
+        return np.where(self.buckets[at] == buckets, self.counts[at], 0).astype(np.int64)
 
 
 def mean_partners(partners: np.ndarray, levels: Levels) -> np.ndarray:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from beamjoin.core import seeds
 from beamjoin.core.block import Block
-from beamjoin.core.parcels import Parcel
 from beamjoin.core.points import Points
 from beamjoin.lsh.bits import bucket_ids
 from beamjoin.lsh.levels import Levels
@@ -28,12 +28,15 @@ from beamjoin.tile.join import TileJoin
 from beamjoin.tile.tile_plan import TilePlan
 from beamjoin.tile.workspace import Product
 
+if TYPE_CHECKING:
+    from beamjoin.exchange.blocks import BlockRef
+
 #: Keys are dealt to so many shards that each holds at most about this much.
 SHARD_BYTES = 16 << 20
 
 
 @dataclass(frozen=True, eq=False)
-class Plan(Parcel):
+class Plan:
     """All that the later phases need to know.
 
     Attributes:
@@ -44,8 +47,6 @@ class Plan(Parcel):
         samples: Only while planning. ``sample_scales``, ``sample_bytes`` and the first one's ``ceiling`` stay.
         flood: The pairs to expect, if they are so many that a join should say so first.
     """
-
-    spills = False  # a user's metric may be of a class that pickle cannot name
 
     metric: Metric
     settings: Settings
@@ -64,6 +65,7 @@ class Plan(Parcel):
     ceiling: int = 0
     has_blocking_keys: bool = False
     flood: float = 0
+    shard_bytes: int = SHARD_BYTES
 
     @property
     def self_join(self) -> bool:
@@ -89,7 +91,7 @@ class Plan(Parcel):
     def shards(self) -> int:
         """At level 0 a block has one key, unless its rows have blocking keys."""
         columns = sum(self.levels.repetitions) - (0 in self.levels.numbers and not self.has_blocking_keys)
-        return (self.points * columns + self.blocks) * KEY_BYTES // SHARD_BYTES + 1
+        return (self.points * columns + self.blocks) * KEY_BYTES // self.shard_bytes + 1
 
     def hashes_of(self, points: Points, levels: Levels, purpose: str) -> np.ndarray:
         """(points, columns) for "routing" or for the "estimate", which are independent."""
@@ -134,9 +136,18 @@ class Plan(Parcel):
 
 
 @dataclass(frozen=True, eq=False)
-class LeveledBlock(Parcel):
-    """A block with each point's level index, and the bytes that were shuffled to learn them."""
+class LeveledBlock:
+    """A block with each point's level, as an index into the plan's levels.
 
+    It holds the block and the plan themselves. The next phase then needs no side input, so every runner fuses it with
+    this one, and nothing is encoded between them.
+
+    Attributes:
+        estimate_bytes: What was shuffled to learn the levels.
+    """
+
+    ref: BlockRef
     block: Block
     level_indexes: np.ndarray
+    plan: Plan
     estimate_bytes: int = 0

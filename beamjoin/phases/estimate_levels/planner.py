@@ -38,7 +38,7 @@ def sample_size(partitions: int) -> int:
 
 def make_plan(profile: Profile, metric: Metric, settings: Settings, self_join: bool) -> Plan:
     sides = 1 if self_join else 2
-    profile.fit()
+    profile.fit(profile.totals)
     samples = [sample for sampler in profile.samplers[:sides] if (sample := sampler.result()) is not None]
     plan = Plan(
         metric,
@@ -91,8 +91,8 @@ def make_plan(profile: Profile, metric: Metric, settings: Settings, self_join: b
     if len(levels) == 1 or settings.estimator != "sampled":
         return plan
     trial = sampled_levels(levels)
-    names = [bucket_ids(plan.hashes_of(side.points, trial, "estimate"), side.blocking_keys) for side in samples]
-    return dataclasses.replace(plan, sample_sizes=[BucketSizes.of(side) for side in names])
+    buckets = [bucket_ids(plan.hashes_of(side.points, trial, "estimate"), side.blocking_keys) for side in samples]
+    return dataclasses.replace(plan, sample_sizes=[BucketSizes.of(side) for side in buckets])
 
 
 def _share_that_meets(samples: list[Sample]) -> float:

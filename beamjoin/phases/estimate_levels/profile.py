@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from beamjoin.core import seeds
 from beamjoin.core.block import Block
-from beamjoin.core.parcels import Parcel
+from beamjoin.core.columns import Columns
 from beamjoin.core.points import Kind, Points, check_alike
 
 SAMPLE_BYTES = 32 << 20
@@ -18,7 +19,7 @@ _NO_CEILING = (1 << 64) - 1
 
 
 @dataclass(frozen=True, eq=False)
-class Sample(Parcel):
+class Sample:
     """The rows whose hash, or priority, is below a ceiling, in the order of their priorities."""
 
     rows: np.ndarray
@@ -37,7 +38,7 @@ class Sample(Parcel):
 
 @dataclass
 class Totals:
-    """Of one input. ``points`` are the rows that are not empty, and ``point_bytes`` their size."""
+    """The size of one input. ``points`` counts the rows that are not empty, and ``point_bytes`` their bytes."""
 
     rows: int = 0
     points: int = 0
@@ -64,7 +65,8 @@ class Sampler:
     size: int
     seed: int
     ceiling: int = _NO_CEILING
-    parts: list[Sample] = field(default_factory=list)
+    #: With the columns of a Sample.
+    parts: list[Columns] = field(default_factory=list)
 
     def fit(self, totals: Totals) -> None:
         """Keep no more than the whole input's sample can use. The result is the same whenever this is called."""
@@ -75,84 +77,81 @@ class Sampler:
 
     def add(self, block: Block) -> None:
         priorities = seeds.scramble(block.rows, self.seed)
-        self._hold(self._least(Sample(block.rows, block.points, priorities, block.blocking_keys, 0), ~block.empty))
+        rows = Columns(rows=block.rows, points=block.points, priorities=priorities, blocking_keys=block.blocking_keys)
+        self.merge(self._least(rows, ~block.empty), self.ceiling)
 
-    def merge(self, other: Sampler) -> None:
-        self.ceiling = min(self.ceiling, other.ceiling)
-        self._hold(other.parts)
+    def merge(self, rows: Columns | None, ceiling: int) -> None:
+        self.ceiling = min(self.ceiling, ceiling)
+        self.parts += [] if rows is None else [rows]
+        if sum(map(len, self.parts)) > 2 * self.size or sum(part.nbytes for part in self.parts) > 2 * SAMPLE_BYTES:
+            self.kept()
+
+    def kept(self) -> Columns | None:
+        """The rows that may still be in the sample, if any. It drops the others."""
+        rows = self._least(Columns.concatenate(self.parts), True) if self.parts else None
+        self.parts = [] if rows is None else [rows]
+        return rows
 
     def result(self) -> Sample | None:
-        if self.parts:
-            rows, priorities, blocking_keys = (
-                None if getattr(self.parts[0], name) is None else np.concatenate([getattr(p, name) for p in self.parts])
-                for name in ("rows", "priorities", "blocking_keys")
-            )
-            assert rows is not None and priorities is not None
-            points = Points.concatenate([part.points for part in self.parts])
-            self.parts = self._least(Sample(rows, points, priorities, blocking_keys, 0), True)
-        return self.parts[0] if self.parts else None
+        if (kept := self.kept()) is None:
+            return None
+        return Sample(kept["rows"], kept["points"], kept["priorities"], kept.get("blocking_keys"), self.ceiling)
 
-    def _hold(self, parts: list[Sample]) -> None:
-        self.parts += parts
-        if sum(map(len, self.parts)) > 2 * self.size or sum(p.points.nbytes for p in self.parts) > 2 * SAMPLE_BYTES:
-            self.result()
-
-    def _least(self, among: Sample, allowed: np.ndarray | bool) -> list[Sample]:
+    def _least(self, among: Columns, allowed: np.ndarray | bool) -> Columns | None:
         """Those of these rows that fit, if any. Lowers the ceiling to the first that does not."""
-        priorities = among.priorities
+        priorities = among["priorities"]
         index = np.flatnonzero((priorities < self.ceiling) & allowed)
         if len(index) > self.size + 1:
             index = index[np.argpartition(priorities[index], self.size)[: self.size + 1]]
         index = index[np.argsort(priorities[index])]
-        fitting = min(self.size, int(np.searchsorted(np.cumsum(among.points.sizes()[index]), SAMPLE_BYTES)) + 1)
+        fitting = min(self.size, int(np.searchsorted(np.cumsum(among["points"].sizes()[index]), SAMPLE_BYTES)) + 1)
         if fitting < len(index):
             self.ceiling, index = int(priorities[index[fitting]]), index[:fitting]
-        if not len(index):
-            return []
-        blocking_keys = None if among.blocking_keys is None else among.blocking_keys[index]
-        return [Sample(among.rows[index], among.points.take(index), priorities[index], blocking_keys, self.ceiling)]
+        return among.take(index) if len(index) else None
+
+
+class PartialProfile(NamedTuple):
+    """What one bundle adds to the profile. ``samples`` has each sampler's rows, a reference to them, or None."""
+
+    totals: list[Totals]
+    shape: tuple[Kind, int] | None
+    ceilings: tuple[int, ...]
+    samples: tuple[Any, ...]
 
 
 class Profile:
-    """Totals and a sample for each input, and the rows of the first that the audit will watch.
+    """Totals and a sample for each input, and the rows of the first that the audit will watch."""
 
-    Given the inputs' ``totals``, it counts nothing itself, and holds only rows that may be in the final samples.
-    """
-
-    def __init__(self, sample_size: int, audit_size: int, seed: int, totals: list[Totals] | None = None) -> None:
-        self.totals, self._counts = totals or [Totals(), Totals()], totals is None
+    def __init__(self, sample_size: int, audit_size: int, seed: int) -> None:
+        self.totals = [Totals(), Totals()]
         self.samplers = [Sampler(sample_size, sample_seed(seed)) for _ in self.totals]
         self.audited = Sampler(audit_size, seeds.derive(seed, "audit"))
+        self._all = (*self.samplers, self.audited)
         self._shape: tuple[Kind, int] | None = None
-        if totals is not None:
-            self.fit()
 
-    def fit(self) -> None:
-        """Call this once the totals are complete."""
-        for sampler, totals in zip([*self.samplers, self.audited], [*self.totals, self.totals[0]], strict=True):
-            sampler.fit(totals)
+    def fit(self, totals: list[Totals]) -> None:
+        """Keep only the rows that the samples can use, given the totals of the whole inputs."""
+        for sampler, own in zip(self._all, [*totals, totals[0]], strict=True):
+            sampler.fit(own)
 
     def add(self, block: Block) -> None:
-        if self._counts:
-            self.totals[block.is_right] += Totals.of(block)
+        self.totals[block.is_right] += Totals.of(block)
         if not block.empty.all():
             self._expect((block.points.kind, block.points.width))
             self.samplers[block.is_right].add(block)
             if self.audited.size and not block.is_right:
                 self.audited.add(block)
 
-    def settle(self) -> bool:
-        """Drop what cannot be in the samples, and say whether anything is left that the planner needs."""
-        return any([sampler.result() is not None for sampler in (*self.samplers, self.audited)]) or self._counts
+    def part(self) -> PartialProfile:
+        samples = tuple(sampler.kept() for sampler in self._all)
+        return PartialProfile(self.totals, self._shape, tuple(sampler.ceiling for sampler in self._all), samples)
 
-    def merge(self, other: Profile) -> None:
-        if other._shape is not None:
-            self._expect(other._shape)
-        for side in (0, 1):
-            if self._counts:
-                self.totals[side] += other.totals[side]
-            self.samplers[side].merge(other.samplers[side])
-        self.audited.merge(other.audited)
+    def merge(self, part: PartialProfile) -> None:
+        if part.shape is not None:
+            self._expect(part.shape)
+        self.totals = [ours + theirs for ours, theirs in zip(self.totals, part.totals, strict=True)]
+        for sampler, rows, ceiling in zip(self._all, part.samples, part.ceilings, strict=True):
+            sampler.merge(rows, ceiling)
 
     def _expect(self, shape: tuple[Kind, int]) -> None:
         self._shape = self._shape or shape

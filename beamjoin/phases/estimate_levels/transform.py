@@ -3,107 +3,85 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import pickle
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, Self
 
 import apache_beam as beam
 from apache_beam.internal.cloudpickle import cloudpickle
-from apache_beam.transforms.window import GlobalWindows
 
-from beamjoin.core import parcels, progress
-from beamjoin.core.block import RIGHT, Block
-from beamjoin.core.tally import Tally
 from beamjoin.errors import InputError
+from beamjoin.exchange.blocks import BlockRef, Blocks, stored
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters
+from beamjoin.exchange.graph import Broadcast, Graph
+from beamjoin.exchange.step import BundleStep, Output
 from beamjoin.kernels import isa
 from beamjoin.metrics import Metric
 from beamjoin.phases.estimate_levels import counted
-from beamjoin.phases.estimate_levels.plan import LeveledBlock, Plan
+from beamjoin.phases.estimate_levels.plan import SHARD_BYTES, LeveledBlock, Plan
 from beamjoin.phases.estimate_levels.planner import make_plan, sample_size
-from beamjoin.phases.estimate_levels.profile import Profile, Totals
+from beamjoin.phases.estimate_levels.profile import PartialProfile, Profile, Totals
+from beamjoin.phases.phase import LevelsOutput, Phase
 from beamjoin.phases.prepare import prepared
-from beamjoin.runtime import site, steps
-from beamjoin.runtime.common import summed
-from beamjoin.runtime.workers import resolve
 from beamjoin.settings import Settings
 
 
 class _PlanCoder(beam.coders.Coder):
-    """A plan may hold a user's metric, whose class plain pickle cannot find. Each process decodes it once."""
+    """The coder for whatever holds a plan, and so perhaps a user's metric, whose class plain pickle cannot find."""
 
-    def encode(self, plan: Plan) -> bytes:
-        return cloudpickle.dumps(plan)
+    def encode(self, value: Plan | LeveledBlock) -> bytes:
+        return cloudpickle.dumps(value)
 
-    def decode(self, data: bytes) -> Plan:
-        # In one process the bytes are a handle, which the next run uses again.
-        return pickle.loads(data) if parcels.in_session() else _decoded(data)
+    def decode(self, data: bytes) -> Any:
+        return pickle.loads(data)
+
+    def estimate_size(self, value: Plan | LeveledBlock) -> int:
+        # Beam would otherwise encode blocks that go nowhere, only to measure them.
+        return value.block.nbytes if isinstance(value, LeveledBlock) else value.sample_bytes
 
 
-_decoded = functools.lru_cache(4)(pickle.loads)
 beam.coders.registry.register_coder(Plan, _PlanCoder)
+beam.coders.registry.register_coder(LeveledBlock, _PlanCoder)
 
 
-class _Profiling(steps.SitedFn):
-    """Gives a bundle's profile. With the totals known, all bundles together keep little more than one sample."""
+class EstimateLevels(Phase):
+    """Phase 1, from Blocks, or a (left, right) tuple of them, to {"plan": one Plan, "leveled": LeveledBlocks}.
 
-    def __init__(self, size: int, settings: Settings) -> None:
-        self._shape = size, settings.audit, settings.seed
-
-    def start_bundle(self) -> None:
-        super().start_bundle()
-        self._profile: Profile | None = None
-
-    def process(self, block: Block, tallies: list[Tally]) -> Iterable[Any]:
-        if self._profile is None:
-            self._profile = Profile(*self._shape, _totals(tallies))
-        self._profile.add(block)
-        return ()
-
-    def finish_bundle(self) -> Iterator[Any]:
-        if self._profile is not None and self._profile.settle():
-            yield GlobalWindows.windowed_value(self._profile)
-        yield from super().finish_bundle()
-
-
-class MakePlan(beam.PTransform):
-    """From Blocks, or a (left, right) tuple of them, to {"plan": one Plan, "blocks": those of both inputs}.
-
-    The plan keeps its samples only if ``least_sample`` asks for some.
+    The keyword arguments are the settings of ``SimilarityJoin``.
     """
 
-    def __init__(self, metric: Metric, settings: Settings, least_sample: int = 0) -> None:
-        super().__init__()
-        self._metric, self._settings, self._least_sample = metric, settings, least_sample
+    def __init__(self, metric: Metric, **settings: Any) -> None:
+        self._metric, self._settings = metric, Settings(**settings)
+        super().__init__(self._settings.threads)
 
-    def expand(self, inputs: Any) -> Any:
+    def _within(self, graph: Graph, inputs: int = 1) -> Self:
+        """In a larger graph, it is applied to the BlockRefs of so many inputs."""
+        self._inputs = inputs
+        return super()._within(graph)
+
+    @beam.typehints.no_annotations
+    def expand(self, inputs: beam.PCollection | tuple[beam.PCollection, ...]) -> LevelsOutput:
         sides = _checked_sides(inputs)
-        isa.chosen()  # a wrong BEAMJOIN_KERNEL should fail before any data is read
-        pipeline, self_join, keeps_samples = sides[0].pipeline, len(sides) == 1, self._least_sample > 0
-        settings = resolve(self._settings, pipeline)
-        metric, sides = prepared(self._metric, sides, settings)
-        # This also gives the phases blocks of their own, which a Flatten needs: see runtime.steps.
-        marked = [side | f"Mark{k}" >> steps.Map(_marked, k * RIGHT) for k, side in enumerate(sides)]
-        blocks = marked[0] if self_join else marked | "BothTables" >> beam.Flatten()
-
-        # In one process a single bundle sees every block, so it need not wait for their totals.
-        totals = [] if site.in_process(pipeline) else summed(blocks | "Totals" >> beam.Map(_tally), "SumTotals")
-        size = max(sample_size(settings.partitions or 1), self._least_sample)
-        profiles = blocks | "Profile" >> steps.Step(_Profiling(size, settings), totals).with_output_types(Any)
-
-        def plan_from(_: bytes, parts: Iterable[Profile], tallies: list[Tally]) -> Plan:
-            progress.report("planning")
-            profile = Profile(size, settings.audit, settings.seed, _totals(tallies))
-            for part in parts:
-                profile.merge(part)
-            plan = make_plan(profile, metric, settings, self_join)
-            return plan if keeps_samples else dataclasses.replace(plan, samples=[])
-
-        choose = steps.Map(plan_from, beam.pvalue.AsIter(profiles), totals, gives=Plan)
-        return {"plan": pipeline | "Once" >> beam.Impulse() | "Choose" >> choose, "blocks": blocks}
+        graph = self._graph(sides[0].pipeline)
+        if self._outer is None:
+            blocks = Blocks.of(graph, [stored(graph, side, k) for k, side in enumerate(sides)])
+        else:
+            blocks = Blocks(sides[0], self._inputs)
+        metric, blocks = prepared(graph, self._metric, blocks)
+        plan = planned(graph, metric, self._settings, blocks)
+        if self._settings.estimator == "counted":
+            leveled = counted.leveled(graph, blocks, Broadcast.of_one(plan))
+        else:
+            leveled = graph.step(
+                "Level", blocks.refs, _by_sample, Broadcast.of_one(plan), parallel=True, counts=False
+            ).main
+        leveled.element_type = LeveledBlock
+        return {"plan": plan, "leveled": leveled}
 
 
-def _checked_sides(inputs: Any) -> list[beam.PCollection]:
+def _checked_sides(inputs: beam.PCollection | tuple[beam.PCollection, ...]) -> list[beam.PCollection]:
     sides = [inputs] if isinstance(inputs, beam.PCollection) else list(inputs)
     if len(sides) not in (1, 2):
         raise InputError(f"a join takes one PCollection or a (left, right) tuple, got {len(sides)}")
@@ -112,38 +90,69 @@ def _checked_sides(inputs: Any) -> list[beam.PCollection]:
     return sides
 
 
-def _marked(block: Block, side: int) -> Any:
-    return dataclasses.replace(block, first_row=block.first_row | side) if side else block
+def planned(
+    graph: Graph, metric: Metric, settings: Settings, blocks: Blocks, least_sample: int = 0
+) -> beam.PCollection:
+    """Add the steps that make the one Plan. It keeps its samples only if ``least_sample`` asks for some."""
+    isa.chosen()  # a wrong BEAMJOIN_KERNEL should fail before any data is read
+    settings, totals = graph.context.resolve(settings), []
+    if graph.context.is_large:
+        # Given the totals, all bundles together keep little more than one sample. Without them each keeps one.
+        totals = [
+            graph.total(
+                "Totals", graph.step("CountPoints", blocks.refs, _count, outputs=["totals"], counts=False)["totals"]
+            )
+        ]
+    size = max(sample_size(settings.partitions or 1), least_sample)
+    parts = graph.step("Profile", blocks.refs, _ProfileBundle(size, settings), *totals, counts=False).main
+    plan_from = partial(_plan, metric, settings, size, blocks.inputs == 1, least_sample > 0)
+    plan = graph.step("Plan", None, plan_from, Broadcast(list, (parts,)), counts=False).main
+    plan.element_type = Plan
+    return plan
 
 
-def _tally(block: Block) -> Any:
-    return Tally(vectors={f"totals {block.is_right:d}": Totals.of(block).vector()})
+def _count(context: ExecutionContext, ref: BlockRef) -> Iterator[Output]:
+    block = ref.get(context.store)
+    yield Output("totals", Counters(vectors={f"input {block.is_right:d}": Totals.of(block).vector()}))
 
 
-def _totals(tallies: list[Tally]) -> list[Totals] | None:
-    vectors = Tally.total(tallies).vectors
-    return [Totals(*map(int, vectors.get(f"totals {side}", ()))) for side in (0, 1)] if vectors else None
+class _ProfileBundle(BundleStep):
+    """The step that gives a bundle's part of the profile, with its samples in the store."""
+
+    def __init__(self, size: int, settings: Settings) -> None:
+        self._profile = Profile(size, settings.audit, settings.seed)
+        self._is_new = True
+
+    def __call__(self, context: ExecutionContext, ref: BlockRef, totals: Counters | None = None) -> tuple[()]:
+        if self._is_new and totals is not None:
+            self._profile.fit([Totals(*map(int, totals.vectors.get(f"input {side}", ()))) for side in (0, 1)])
+        self._is_new = False
+        self._profile.add(ref.get(context.store))
+        return ()
+
+    def finish(self, context: ExecutionContext) -> Iterator[PartialProfile]:
+        part = self._profile.part()
+        yield part._replace(samples=tuple(own and context.store.put(own, once=True) for own in part.samples))
 
 
-class EstimateLevels(beam.PTransform):
-    """From Blocks, or a (left, right) tuple of them, to {"plan": one Plan, "leveled": LeveledBlocks}.
-
-    The keyword arguments are those of ``SimilarityJoin``.
-    """
-
-    def __init__(self, metric: Metric, **settings: Any) -> None:
-        super().__init__()
-        self._metric, self._settings = metric, Settings(**settings)
-
-    def expand(self, inputs: Any) -> Any:
-        made = inputs | MakePlan(self._metric, self._settings)
-        plan, threads = beam.pvalue.AsSingleton(made["plan"]), resolve(self._settings, made["plan"].pipeline).threads
-        if self._settings.estimator == "counted":
-            leveled = made | counted.CountPartners(threads)
-        else:
-            leveled = made["blocks"] | "Level" >> steps.Map(_by_sample, plan, threads=threads)
-        return {"plan": made["plan"], "leveled": leveled}
+def _plan(
+    metric: Metric,
+    settings: Settings,
+    size: int,
+    self_join: bool,
+    keeps_samples: bool,
+    context: ExecutionContext,
+    _impulse: bytes,
+    parts: list[PartialProfile],
+) -> Iterator[Plan]:
+    context.status.advance("planning")
+    profile = Profile(size, settings.audit, settings.seed)
+    for part in parts:
+        profile.merge(part._replace(samples=tuple(ref and context.store.get(ref) for ref in part.samples)))
+    plan = make_plan(profile, metric, settings, self_join)
+    yield dataclasses.replace(plan, samples=plan.samples * keeps_samples, shard_bytes=context.scaled(SHARD_BYTES))
 
 
-def _by_sample(block: Block, plan: Plan) -> LeveledBlock:
-    return LeveledBlock(block, plan.sampled_level_indexes(block))
+def _by_sample(context: ExecutionContext, ref: BlockRef, plan: Plan) -> Iterator[LeveledBlock]:
+    block = ref.get(context.store)
+    yield LeveledBlock(ref, block, plan.sampled_level_indexes(block), plan)

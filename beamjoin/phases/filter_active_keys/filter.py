@@ -8,7 +8,6 @@ import numpy as np
 
 from beamjoin.core import seeds
 from beamjoin.core.columns import Columns
-from beamjoin.core.parcels import Brief
 from beamjoin.core.runs import run_starts
 from beamjoin.lsh import bits, roles
 
@@ -17,8 +16,8 @@ _MOST_SIGNED = 16
 
 
 @dataclass(frozen=True, eq=False)
-class KeptBuckets(Brief):
-    """The buckets of one shard that have an active point with a partner, in the order of their names.
+class KeptBuckets:
+    """The buckets of one shard that have an active point with a partner, in the order of their ids.
 
     Attributes:
         counted: The ``keys`` whose roles have someone to meet, ascending, with their ``counts`` and ``sizes`` in the
@@ -29,10 +28,6 @@ class KeptBuckets(Brief):
     shard: int
     counted: Columns
     signatures: np.ndarray
-
-    @property
-    def nbytes(self) -> int:
-        return self.counted.nbytes + self.signatures.nbytes
 
 
 def keep_active(shard: int, counted: Columns) -> tuple[KeptBuckets, np.ndarray]:
@@ -61,8 +56,8 @@ def by_role(counted: Columns, bucket: np.ndarray, column: str) -> np.ndarray:
 def _not_alone(counted: Columns) -> np.ndarray:
     """The keys that share their bucket, by ascending key. Most keys of sparse data do not."""
     order = np.argsort(counted["keys"])
-    names = bits.bucket_of_key(counted["keys"][order])
-    same = np.concatenate([[False], names[1:] == names[:-1], [False]])
+    buckets = bits.bucket_of_key(counted["keys"][order])
+    same = np.concatenate([[False], buckets[1:] == buckets[:-1], [False]])
     return order[same[1:] | same[:-1] | (counted["counts"][order] > 1)]
 
 

@@ -2,43 +2,60 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import apache_beam as beam
 
-from beamjoin.core import mail, progress
-from beamjoin.core.tally import Tally
+from beamjoin.core.columns import Columns
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters
+from beamjoin.exchange.messages import Inbox
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.exchange.step import Output
+from beamjoin.exchange.store import BlobStore, Ref
 from beamjoin.lsh import roles
-from beamjoin.phases.filter_active_keys.filter import keep_active
-from beamjoin.runtime import steps
-from beamjoin.runtime.common import Phase
+from beamjoin.phases.emit_keys.transform import ACTIVE, PASSIVE
+from beamjoin.phases.filter_active_keys.filter import KeptBuckets, keep_active
+from beamjoin.phases.phase import FilterOutput, KeysOutput, Phase
+
+
+class KeptRef(NamedTuple):
+    """A shard's stored KeptBuckets, with what this phase counted in it."""
+
+    shard: int
+    counted: Ref[Columns]
+    signatures: Ref[Columns]
+    counters: Counters
+
+    def get(self, store: BlobStore) -> KeptBuckets:
+        return KeptBuckets(self.shard, store.get(self.counted), store.get(self.signatures)["signatures"])
 
 
 class FilterActiveKeys(Phase):
-    """From EmitKeys' output to {"kept": KeptBuckets for each shard, "shard_tallies": a Tally for each shard}.
+    """Phase 3, from EmitKeys' output to {"kept": a KeptRef for each shard, "shard_tallies": their Counters}.
 
-    Drops the keys whose bucket has no active point or no partner for them. No payload moves here.
+    It drops the keys whose bucket has no active point, or no partner for them. No points move here.
     """
 
-    def expand(self, keys: Any) -> Any:
-        filtered = (
-            (keys["active"], keys["passive"])
-            | "ByShard" >> beam.CoGroupByKey()
-            | "Filter" >> steps.Map(_filter, threads=self.threads_for(keys["active"].pipeline))
-        )
-        return {"kept": filtered | "Buckets" >> beam.Keys(), "shard_tallies": filtered | "Tallies" >> beam.Values()}
+    @beam.typehints.no_annotations
+    def expand(self, keys: KeysOutput) -> FilterOutput:
+        graph, streams = self._graph(keys["active"].pipeline), [keys["active"], keys["passive"]]
+        kept = exchange(graph, "Filter", streams, _filter, reads=[ACTIVE, PASSIVE], outputs=["totals"], cogroup=True)
+        return {"kept": kept.main, "shard_tallies": kept["totals"]}
 
 
-def _filter(group: Any) -> Any:
-    shard, (active, passive) = group
-    counted = mail.opened([*active, *passive])
-    (kept, counts), size = keep_active(shard, counted), counted.nbytes - counted["sender"].nbytes
-    tally = Tally.of(
+def _filter(context: ExecutionContext, inbox: Inbox) -> Iterator[KeptRef | Output]:
+    counted = Columns.concatenate([rows for rows in map(inbox.rows, (ACTIVE, PASSIVE)) if rows is not None])
+    (kept, counts), size = keep_active(inbox.key, counted), counted.nbytes - counted["sender"].nbytes
+    counters = Counters.of(
         keys_filtered=counted["counts"].sum(),
         keys_kept=counts.sum(),
         candidates=roles.pairs_in(counts).sum(),
         key_bytes=size,
     )
-    tally.peaks["shard_bytes"] = size
-    progress.advance("filtering keys", tally.sums["keys_filtered"])
-    return kept, tally
+    counters.peaks["shard_bytes"] = size
+    refs = context.store.put_all([kept.counted, Columns(signatures=kept.signatures)], once=True)
+    yield KeptRef(inbox.key, refs[0], refs[1], counters)
+    yield Output("totals", counters)
+    context.status.advance("filtering keys", counters.sums["keys_filtered"])

@@ -30,15 +30,15 @@ class Tile:
         self._ids = copies.get("ids"), copies.get("ids" if plan.self_join else "right_ids")
 
         memberships = copies["memberships"]
-        names = bits.bucket_of_key(memberships.values)
-        names, bucket = (names[:1], 0) if names.min() == names.max() else np.unique(names, return_inverse=True)
+        ids = bits.bucket_of_key(memberships.values)
+        ids, bucket = (ids[:1], 0) if ids.min() == ids.max() else np.unique(ids, return_inverse=True)
         members = np.arange(len(memberships), dtype=np.int32)
         if len(memberships.values) > len(memberships):
             members = np.repeat(members, memberships.lengths())
         self.entries = bits.entries_of(bucket, bits.role_of_key(memberships.values), members)
         if (self.entries[1:] < self.entries[:-1]).any():
             self.entries.sort()
-        self._columns = bits.column_of_bucket(names)
+        self._columns = bits.column_of_bucket(ids)
         self._plan = plan
         self._level_starts = plan.levels.level_starts
         # Memory that is never written to costs nothing.
@@ -49,7 +49,7 @@ class Tile:
     @property
     def id_bytes(self) -> int:
         """The mean size of a pair's two ids."""
-        return sum(-(-side.nbytes // (len(side) - side.null_count)) for side in self._ids if side is not None)
+        return sum(-(-side.nbytes // max(len(side) - side.null_count, 1)) for side in self._ids if side is not None)
 
     def ids_of(self, left: np.ndarray, right: np.ndarray) -> tuple[pa.Array, pa.Array]:
         return take_ids(self._ids[0], left), take_ids(self._ids[1], right)
@@ -62,7 +62,7 @@ class Tile:
 
         def owned(positions: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
             own = self._collide_first(positions, left, right) if repeats else np.ones(len(left), bool)
-            # A bucket's name holds only part of the blocking key's hash.
+            # A bucket id holds only part of the blocking key's hash.
             return own if self.blocking_keys is None else own & (self.blocking_keys[left] == self.blocking_keys[right])
 
         return owned

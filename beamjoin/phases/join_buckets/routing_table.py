@@ -25,25 +25,25 @@ def routing_tables(kept: KeptBuckets, side: float, cap: int) -> Iterator[tuple[C
     ==========  =====================================================================================================
     """
     counted, bucket = kept.counted, buckets_of(kept.counted)
-    counts, sizes, homes = by_role(counted, bucket, "counts"), by_role(counted, bucket, "sizes"), counted["sender"]
+    counts, sizes, block_ids = by_role(counted, bucket, "counts"), by_role(counted, bucket, "sizes"), counted["sender"]
     stripes = tiling.stripes_of(counts, sizes, side, cap)
     tiles = bits.tile_numbers(kept.shard, tiling.first_tiles(counts, sizes, stripes, side, cap))
     every = Columns(keys=counted["keys"], tiles=tiles[bucket], signatures=kept.signatures[bucket])
     is_heavy = stripes.sum(axis=1)[bucket] > 0
     light, heavy = np.flatnonzero(~is_heavy), np.flatnonzero(is_heavy)
-    yield every.take(light), homes[light]
+    yield every.take(light), block_ids[light]
 
     heads = np.zeros(len(heavy), bool)
     heads[run_starts(bucket[heavy])] = True
     spans = _spans(counted.take(heavy), sizes[bucket[heavy], bits.role_of_key(counted["keys"][heavy])], cap)
     yield (
         every.take(heavy).changed(stripes=stripes[bucket[heavy]].astype(np.int32), spans=spans, heads=heads),
-        homes[heavy],
+        block_ids[heavy],
     )
 
 
 def _spans(heavy: Columns, totals: np.ndarray, cap: int) -> np.ndarray:
     spans, large = np.zeros((len(heavy), 2), np.int64), np.flatnonzero(totals > tiling.STRIPE_SHARE * cap)
-    keys, homes, sizes = (heavy[name][large] for name in ("keys", "sender", "sizes"))
-    spans[large] = np.column_stack([sums_before(keys, np.lexsort((homes, keys)), sizes), totals[large]])
+    keys, block_ids, sizes = (heavy[name][large] for name in ("keys", "sender", "sizes"))
+    spans[large] = np.column_stack([sums_before(keys, np.lexsort((block_ids, keys)), sizes), totals[large]])
     return spans

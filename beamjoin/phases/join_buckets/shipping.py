@@ -15,7 +15,7 @@ import numpy as np
 from beamjoin.core import seeds
 from beamjoin.core.block import Block, take_ids
 from beamjoin.core.classes import classes_of, least
-from beamjoin.core.columns import Columns, Picked
+from beamjoin.core.columns import Columns, TakenPoints
 from beamjoin.core.points import Points
 from beamjoin.core.runs import order_by, run_starts, sums_before
 from beamjoin.kernels.numbering import Numbering
@@ -122,7 +122,7 @@ def _copies(block: Block, tiles: np.ndarray, points: np.ndarray, memberships: np
     index, offsets = points[starts], np.append(starts, len(memberships))
     copies = Columns(
         rows=index.astype(np.int64) + block.first_row,
-        points=Picked(block.points, index),
+        points=TakenPoints(block.points, index),
         memberships=Points("set", memberships, offsets),
         blocking_keys=None if block.blocking_keys is None else block.blocking_keys[index],
         **{"right_ids" if block.is_right else "ids": take_ids(block.ids, index)},

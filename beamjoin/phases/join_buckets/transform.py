@@ -1,42 +1,50 @@
-"""Phase 4: heavy keys are split into grids of tiles, light ones are packed, and each tile is joined."""
+"""Phase 4: heavy buckets are split into grids of tiles, light ones are packed, and each tile is joined."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import apache_beam as beam
 import numpy as np
 from apache_beam.metrics import Metrics
-from apache_beam.pvalue import AsSingleton, TaggedOutput
 
-from beamjoin.core import mail, parcels, progress, seeds
+from beamjoin.core import seeds
+from beamjoin.core.block import PairBlock
 from beamjoin.core.columns import Columns
 from beamjoin.core.runs import run_starts
-from beamjoin.core.tally import Tally, check_counts
+from beamjoin.errors import LOG
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.counters import Counters
+from beamjoin.exchange.graph import Broadcast
+from beamjoin.exchange.messages import Inbox, Send
+from beamjoin.exchange.shuffle import exchange
+from beamjoin.exchange.step import Output
 from beamjoin.lsh import tiling
+from beamjoin.phases.emit_keys.transform import KEYED_BLOCKS, KeyedRef
 from beamjoin.phases.estimate_levels.plan import Plan
-from beamjoin.phases.filter_active_keys.filter import KeptBuckets
+from beamjoin.phases.filter_active_keys.transform import KeptRef
 from beamjoin.phases.join_buckets import audit, shipping, stats
 from beamjoin.phases.join_buckets.assembly import Tile
 from beamjoin.phases.join_buckets.routing_table import routing_tables
 from beamjoin.phases.join_buckets.tile_run import TileRun
-from beamjoin.runtime import steps
-from beamjoin.runtime.common import Phase, summed
+from beamjoin.phases.phase import EarlierOutputs, PairsOutput, Phase
 from beamjoin.settings import check_choice
 
 MODES = ("pairs", "count", "links", "routes")
+_ROUTES, _COPIES = "routes", "copies of points"
 
 
 class JoinBuckets(Phase):
-    """From the three earlier phases' outputs, merged, to {"pairs": PairBlocks, "stats": one dict}.
+    """Phase 4, from the three earlier phases' outputs, merged, to {"pairs": PairBlocks, "stats": one dict}.
 
-    Each pair comes once. The stats appear only after every shuffle's counts have been checked. ``mode`` is "pairs";
-    "count", which emits none; "links", which emits only enough to connect the same rows, and may repeat some; or
-    "routes", which counts the tiles' loads and moves no payload.
+    Each pair comes once. The stats appear only after every shuffle's counts have been checked.
 
-    With ``top``, each tile emits only so many best partners of each left row, and in a self-join every row is one.
-    Then "audited" has the best true partners of the audited rows in each block.
+    Args:
+        mode: "pairs"; "count", which emits none; "links", which emits only enough to connect the same rows, and may
+            repeat some; or "routes", which counts the tiles' loads and moves no points.
+        top: Each tile emits only so many best partners of each left row, and in a self-join every row is one. The
+            output "audited" then has the audited rows' best true partners in each block.
     """
 
     def __init__(self, threads: int | None = None, mode: str = "pairs", top: int | None = None) -> None:
@@ -44,99 +52,92 @@ class JoinBuckets(Phase):
         check_choice("mode", mode, MODES)
         self._mode, self._top = mode, top
 
-    def expand(self, earlier: Any) -> Any:
-        plan, shards = AsSingleton(earlier["plan"]), summed(earlier["shard_tallies"], "SumShards")
-        mode, top, threads = self._mode, self._top, self.threads_for(earlier["plan"].pipeline)
+    @beam.typehints.no_annotations
+    def expand(self, earlier: EarlierOutputs) -> PairsOutput:
+        graph, plan = self._graph(earlier["plan"].pipeline), Broadcast.of_one(earlier["plan"])
+        shards = graph.total("Shards", earlier["shard_tallies"])
+        routes = graph.step("SplitHeavyKeys", earlier["kept"], _routes, plan, shards, parallel=True).main
+        route, join = (partial(function, self._mode, self._top) for function in (_route, _join_tile))
+        streams, reads = [earlier["keyed"], routes], [KEYED_BLOCKS, _ROUTES]
+        routed = exchange(graph, "Route", streams, route, plan, reads=reads, outputs=["audited"])
+        # A tile keeps all the threads busy by itself, and its pairs leave as they are found.
+        joined = exchange(graph, "JoinTiles", [routed.main], join, plan, reads=[_COPIES], parallel=False)
+        graph.report(stats.with_run, plan)
 
-        routing_table = earlier["kept"] | "SplitHeavyKeys" >> steps.Send(_routing_tables, plan, shards, threads=threads)
-        routing = steps.Send(_route, plan, mode, top, threads=threads, also=("tally", "audited"))
-        routed = (earlier["keyed"], routing_table) | "BackToBlocks" >> beam.CoGroupByKey() | "Route" >> routing
-        blocks = summed(routed["tally"], "SumBlocks")
-        joining = steps.Step(_JoinTile(mode, top, threads or 1), plan).with_output_types(Any)
-        joined = (
-            routed["lots"] | "ByTile" >> beam.GroupByKey() | "JoinTiles" >> joining.with_outputs("tally", main="pairs")
-        )
-
-        finish = beam.Map(_figures, shards, blocks, summed(joined["tally"], "SumTiles"))
-        found = {"pairs": joined["pairs"], "stats": earlier["plan"] | "CheckCounts" >> finish}
-        return found if top is None else found | {"audited": routed["audited"]}
-
-
-def _figures(plan: Plan, shards: list[Tally], blocks: list[Tally], tiles: list[Tally]) -> dict[str, Any]:
-    return stats.of_run(plan, Tally.total([*shards, *blocks, *tiles]))
+        found: PairsOutput = {"pairs": joined.main}
+        if self._top is not None:
+            found["audited"] = routed["audited"]
+        if self._outer is None:
+            found["stats"] = graph.finish(unchecked=[KEYED_BLOCKS])  # another graph sent those; the stats count them
+        return found
 
 
-def _routing_tables(kept: KeptBuckets, plan: Plan, shards: list[Tally]) -> Iterator[mail.Mail]:
-    parcels.release(kept)
-    sums = Tally.total(shards).sums
-    side = tiling.tile_side(sums["candidates"], sums["keys_kept"], plan.points, plan.settings.partitions or 1)
-    for routing_table, homes in routing_tables(kept, side, plan.settings.tile_cap):
-        yield mail.Mail(routing_table, homes, kept.shard, plan.shards, plan.blocks)
+def _routes(context: ExecutionContext, ref: KeptRef, plan: Plan, shards: Counters) -> Iterator[Send | Counters]:
+    sums, settings = shards.sums, plan.settings
+    side = tiling.tile_side(sums["candidates"], sums["keys_kept"], plan.points, settings.partitions or 1)
+    for table, block_ids in routing_tables(ref.get(context.store), side, settings.tile_cap):
+        yield Send(_ROUTES, table, block_ids, ref.shard)
+    yield ref.counters
 
 
-def _route(group: Any, plan: Plan, mode: str, top: int | None) -> Iterator[Any]:
-    home, (waiting, lots) = group
-    check_counts("blocks", 1, len(waiting))
-    keyed, emitted = waiting[0]
-    tally = Tally.total([emitted])
-    if home == 0 and mode == "pairs" and top is None and plan.flood:
-        progress.warn(
+def _route(
+    mode: str, top: int | None, context: ExecutionContext, inbox: Inbox, plan: Plan
+) -> Iterator[Send | Output | Counters]:
+    ref: KeyedRef = inbox.value(KEYED_BLOCKS)
+    keyed, counters = ref.get(context.store), Counters.merge([ref.counters])
+    if inbox.key == 0 and mode == "pairs" and top is None and plan.flood:
+        LOG.warning(
             f"this join is about to write some {plan.flood / 1e9:,.1f} billion pairs. "
             "--count only counts them, and dedup removes near-duplicates without listing every pair"
         )
     if plan.audited is not None and top is not None:
-        yield TaggedOutput("audited", audit.best_pairs(keyed.block, plan, top))
+        yield Output("audited", audit.best_pairs(keyed.block, plan, top))
     elif plan.audited is not None:
-        tally.vectors["audit_true"] = audit.true_pairs(keyed.block, plan)
-    if lots:
-        routing_table = mail.opened(lots)
-        keys = shipping.routed_keys(keyed, routing_table, plan.levels, plan.self_join)
-        tally.sums.update(_received(routing_table), keys_routed=len(keys))
-        for shipment in shipping.ship(
-            keyed, keys, routing_table, plan.levels, seeds.derive(plan.settings.seed, "stripes")
-        ):
-            tally.sums.update(copies_shipped=len(shipment.tiles))
-            yield _addressed(shipment, plan, with_payload=mode != "routes")
-    progress.expect("joining", tally.sums["copies_shipped"])
-    progress.advance("routing", len(keyed.block), plan.rows)
-    yield TaggedOutput("tally", tally)
+        counters.vectors["audit_true"] = audit.true_pairs(keyed.block, plan)
+    if (table := inbox.rows(_ROUTES)) is not None:
+        keys = shipping.routed_keys(keyed, table, plan.levels, plan.self_join)
+        counters.sums.update(_counts_of(table), keys_routed=len(keys))
+        for shipment in shipping.ship(keyed, keys, table, plan.levels, seeds.derive(plan.settings.seed, "stripes")):
+            counters.sums.update(copies_shipped=len(shipment.tiles))
+            if mode == "routes":
+                yield _loads_of(shipment)
+            else:
+                copies = shipment.copies.changed(sizes=shipment.sizes.astype(np.uint32))
+                yield Send(_COPIES, copies, shipment.tiles, int(copies["rows"].min()), source=ref.block.stored)
+    context.status.expect("joining", counters.sums["copies_shipped"])
+    context.status.advance("routing", len(keyed.block), plan.rows)
+    yield counters
 
 
-def _received(routing_table: Columns) -> dict[str, int]:
-    size = sum(routing_table[name].nbytes for name in ("keys", "tiles", "signatures"))
-    if routing_table.get("heads") is None:
+def _counts_of(table: Columns) -> dict[str, int]:
+    """The bytes and the heavy keys of a routing table. Light keys have only its first three columns."""
+    size = sum(table[name].nbytes for name in ("keys", "tiles", "signatures"))
+    if table.get("heads") is None:
         return {"key_bytes": size}
-    heavy = int(routing_table["stripes"].any(axis=1).sum())
-    each = sum(routing_table[name][:1].nbytes for name in ("stripes", "spans", "heads"))
-    return {"key_bytes": size + heavy * each, "heavy_keys": int(routing_table["heads"].sum())}
+    heavy = int(table["stripes"].any(axis=1).sum())
+    each = sum(table[name][:1].nbytes for name in ("stripes", "spans", "heads"))
+    return {"key_bytes": size + heavy * each, "heavy_keys": int(table["heads"].sum())}
 
 
-def _addressed(shipment: shipping.Shipment, plan: Plan, with_payload: bool) -> mail.Mail:
-    assert plan.forecast is not None
-    rows, tiles = shipment.copies.changed(sizes=shipment.sizes.astype(np.uint32)), shipment.tiles
-    if not with_payload:
-        starts = run_starts(tiles)
-        rows = Columns(counts=np.diff(starts, append=len(tiles)), sizes=np.add.reduceat(shipment.sizes, starts))
-        tiles = tiles[starts]
-    return mail.Mail(rows, tiles, int(shipment.copies["rows"].min()), plan.blocks, round(plan.forecast.tiles))
+def _loads_of(shipment: shipping.Shipment) -> Send:
+    """For each tile, only how many copies it would get and their bytes."""
+    starts = run_starts(shipment.tiles)
+    loads = Columns(counts=np.diff(starts, append=len(shipment.tiles)), sizes=np.add.reduceat(shipment.sizes, starts))
+    return Send(_COPIES, loads, shipment.tiles[starts])
 
 
-class _JoinTile(steps.SitedFn):
-    def __init__(self, mode: str, top: int | None, threads: int) -> None:
-        self._mode, self._top, self._threads = mode, top, threads
-        self._counters = {
-            name: Metrics.counter("beamjoin", name) for name in ("tiles", "copies_joined", "verified", "pairs")
-        }
-
-    def process(self, group: Any, plan: Plan) -> Iterator[Any]:
-        number, copies = group[0], mail.opened(group[1], self._threads)
-        count = int(copies["counts"].sum()) if self._mode == "routes" else len(copies)
-        tally = Tally.of_tile(number, count, int(copies["sizes"].sum()))
-        if self._mode != "routes":
-            run = TileRun(Tile(copies, plan), plan, self._mode, self._top, self._threads)
-            del copies
-            yield from run.pairs()
-            tally = Tally.total([tally, run.tally])
-        for name, counter in self._counters.items():
-            counter.inc(tally.sums[name])
-        yield TaggedOutput("tally", tally)
+def _join_tile(
+    mode: str, top: int | None, context: ExecutionContext, inbox: Inbox, plan: Plan
+) -> Iterator[PairBlock | Counters]:
+    copies = inbox.rows(_COPIES, context.threads)
+    assert copies is not None
+    count = int(copies["counts"].sum()) if mode == "routes" else len(copies)
+    counters = stats.of_tile(inbox.key, count, int(copies["sizes"].sum()))
+    if mode != "routes":
+        run = TileRun(Tile(copies, plan), plan, mode, top, context.threads, context.status)
+        del copies
+        yield from run.pairs()
+        counters = Counters.merge([counters, run.counters])
+    for name in ("tiles", "copies_joined", "verified", "pairs"):  # only for the runner's own display
+        Metrics.counter("beamjoin", name).inc(counters.sums[name])
+    yield counters

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from beamjoin.errors import LOG
 from beamjoin.read.columns import Names, fold
 from beamjoin.read.options import ReadOptions
 from beamjoin.values.forms import form_of_text
@@ -122,7 +123,5 @@ def _below_titles(rows: Sequence[Sequence[str]], filled: list[int]) -> int:
 
 def announce_titles(header: Header, shown: str) -> None:
     if header.titles:
-        from beamjoin.core import progress
-
         rows = "one row" if header.titles == 1 else f"{header.titles} rows"
-        progress.warn(f"{shown}: skipped {rows} above the table")
+        LOG.warning(f"{shown}: skipped {rows} above the table")

@@ -5,13 +5,13 @@ A cell is quoted if it begins with a quote and its first single quote ends it. A
 
 from __future__ import annotations
 
-import functools
 import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from beamjoin.forks import cached_property
 from beamjoin.read import text
 from beamjoin.values import limits
 from beamjoin.values.numbers import UnfitError
@@ -50,7 +50,7 @@ class Dialect:
     is_padded: bool = False
     has_quotes: bool = True
 
-    @functools.cached_property
+    @cached_property
     def _patterns(self) -> tuple[re.Pattern[bytes], re.Pattern[bytes]]:
         mark = re.escape(self.delimiter.encode())
         padding = rb" *+" if self.is_padded else b""

@@ -13,8 +13,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from beamjoin.core import progress
-from beamjoin.errors import InputError
+from beamjoin.errors import LOG, InputError
 from beamjoin.read import encoding, text
 from beamjoin.read.batches import RawBatch, Rows, conform
 from beamjoin.read.columns import Names, decimal_of
@@ -198,7 +197,7 @@ class _CsvBatch:
         )
 
     def _warn(self, line: int, cause: str) -> None:
-        progress.warn("{}, line {}: {}".format(*self.text_batch.locate(line), cause))
+        LOG.warning("{}, line {}: {}".format(*self.text_batch.locate(line), cause))
 
 
 def _parse(

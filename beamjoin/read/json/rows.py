@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import json
 import re
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.json
 
+from beamjoin.forks import cached_property
 from beamjoin.kernels.scanning import json_columns
 from beamjoin.read import text
 from beamjoin.read.encoding import NOT_UNICODE
@@ -55,7 +55,7 @@ class JsonRows:
         if in_array:
             self.data, self._element_lines = syntax.elements_as_lines(self.data)
 
-    @functools.cached_property
+    @cached_property
     def _offsets(self) -> _JsonOffsets:
         starts, stops = text.line_offsets(self.data)
         trimmed = _trimmed(self.data, starts, stops)

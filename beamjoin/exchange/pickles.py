@@ -1,0 +1,34 @@
+"""Python objects that have no Arrow form, and must wait in a store all the same."""
+
+from __future__ import annotations
+
+import hmac
+import pickle
+import secrets
+from typing import Any
+
+from apache_beam.internal.cloudpickle import cloudpickle
+
+from beamjoin.errors import LostDataError
+
+_SIGNATURE_BYTES = 32
+
+
+class SignedPickles:
+    """Pickles that are signed with a key in the job's graph, so that nobody can run code by editing a scratch file."""
+
+    def __init__(self) -> None:
+        self._key = secrets.token_bytes()
+
+    def dumps(self, value: object) -> bytes:
+        try:
+            data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        except (pickle.PicklingError, AttributeError):  # a class that was made inside a function
+            data = cloudpickle.dumps(value)
+        return hmac.digest(self._key, data, "sha256") + data
+
+    def loads(self, signed: bytes | memoryview) -> Any:
+        signature, data = signed[:_SIGNATURE_BYTES], signed[_SIGNATURE_BYTES:]
+        if not hmac.compare_digest(signature, hmac.digest(self._key, data, "sha256")):
+            raise LostDataError("scratch data was changed while the job ran")
+        return pickle.loads(data)
