@@ -32,17 +32,17 @@ from beamjoin.read.source import ReadOptions
 from beamjoin.settings import Settings
 from beamjoin.values.arrow import from_numpy
 
-Names: TypeAlias = str | int | Sequence[str]
+ColumnNames: TypeAlias = str | int | Sequence[str]
 Path: TypeAlias = str | os.PathLike[str]
 
 
 def join(
     left: Any, right: Any = None, *, metric: Metric | str | None = None,
-    top: int | None = None, one_to_one: bool = False, keep_unmatched: bool = False, carry: Names | None = None,
+    top: int | None = None, one_to_one: bool = False, keep_unmatched: bool = False, carry: ColumnNames | None = None,
     threshold: float | None = None, radius: float | None = None,
     tokens: str | None = None, ignore_accents: bool = False, keep_punctuation: bool = False,
-    column: Names | None = None, id_column: str | None = None, block_on: Names | None = None, row_ids: bool = False,
-    right_column: Names | None = None, right_id_column: str | None = None, right_block_on: Names | None = None,
+    column: ColumnNames | None = None, id_column: str | None = None, block_on: ColumnNames | None = None, row_ids: bool = False,
+    right_column: ColumnNames | None = None, right_id_column: str | None = None, right_block_on: ColumnNames | None = None,
     curve_by: str | None = None, kind: Kind | None = None, format: str | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, no_header: bool = False, no_quotes: bool = False,
     bad_rows: Path | None = None, stats: Path | None = None, report: Path | None = None,
@@ -78,10 +78,10 @@ def join(
 
 
 def cluster(
-    data: Any, *, metric: Metric | str | None = None, carry: Names | None = None,
+    data: Any, *, metric: Metric | str | None = None, carry: ColumnNames | None = None,
     threshold: float | None = None, radius: float | None = None,
     tokens: str | None = None, ignore_accents: bool = False, keep_punctuation: bool = False,
-    column: Names | None = None, id_column: str | None = None, block_on: Names | None = None, row_ids: bool = False,
+    column: ColumnNames | None = None, id_column: str | None = None, block_on: ColumnNames | None = None, row_ids: bool = False,
     curve_by: str | None = None, kind: Kind | None = None, format: str | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, no_header: bool = False, no_quotes: bool = False,
     bad_rows: Path | None = None, stats: Path | None = None, report: Path | None = None,
@@ -103,8 +103,8 @@ def dedup(
     against: Any = None, keep: str = "first", return_removed: bool = False, only_against: bool = False,
     threshold: float | None = None, radius: float | None = None,
     tokens: str | None = None, ignore_accents: bool = False, keep_punctuation: bool = False,
-    column: Names | None = None, id_column: str | None = None, block_on: Names | None = None, row_ids: bool = False,
-    right_column: Names | None = None, right_id_column: str | None = None, right_block_on: Names | None = None,
+    column: ColumnNames | None = None, id_column: str | None = None, block_on: ColumnNames | None = None, row_ids: bool = False,
+    right_column: ColumnNames | None = None, right_id_column: str | None = None, right_block_on: ColumnNames | None = None,
     curve_by: str | None = None, kind: Kind | None = None, format: str | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, no_header: bool = False, no_quotes: bool = False,
     bad_rows: Path | None = None, stats: Path | None = None, report: Path | None = None,

@@ -217,7 +217,7 @@ cdef int64_t walk_some(Pair *pairs, int64_t count, uint8_t *taken, int64_t *out)
     return kept
 
 
-def walk(const int64_t[::1] left, const int64_t[::1] right, const double[::1] costs, uint8_t[::1] taken):
+def greedy_pass(const int64_t[::1] left, const int64_t[::1] right, const double[::1] costs, uint8_t[::1] taken):
     cdef int64_t pair, kept, count = left.shape[0]
     cdef Pair[::1] pairs = new_pairs(count)
     result = np.empty(count + 1, np.int64)

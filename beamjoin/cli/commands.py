@@ -52,10 +52,10 @@ def run(args: argparse.Namespace, display: Display) -> None:
             raise InputError(f"{error}{hint}") from error
     display.stop()
     if stats is None:
-        if _prints_figures(args):
+        if _prints_stats(args):
             raise out_of_reach("the figures")
         return None if args.quiet else display.say(f"Done in {display.seconds:.1f} s; --stats would give the figures")
-    if _prints_figures(args):
+    if _prints_stats(args):
         with suppress(BrokenPipeError):
             print(stats["pairs"] if args.count else describe_plan(stats), flush=True)
     summary = summarize(args.command, stats, display.seconds, job.command.metric, args.bad_rows)
@@ -65,12 +65,12 @@ def run(args: argparse.Namespace, display: Display) -> None:
 
 def build(pipeline: beam.Pipeline, args: argparse.Namespace) -> None:
     """Add a command to a pipeline that nobody will wait for."""
-    if _prints_figures(args) and not args.stats:
+    if _prints_stats(args) and not args.stats:
         raise InputError("nobody waits for this job to print its figures; name a file for them with --stats")
     launch.add(_job(args), pipeline)
 
 
-def _prints_figures(args: argparse.Namespace) -> bool:
+def _prints_stats(args: argparse.Namespace) -> bool:
     return args.count or args.command == "plan"
 
 
@@ -92,7 +92,7 @@ def _job(args: argparse.Namespace) -> Job:
     )
     metric_spec = MetricSpec.of(vars(args), dashes="--")
     sources, metric = open_inputs(inputs, metric_spec, options, **for_right(vars(args)))
-    result = _STANDARD_OUTPUT if args.output is None and not _prints_figures(args) else args.output
+    result = _STANDARD_OUTPUT if args.output is None and not _prints_stats(args) else args.output
     outputs = Outputs(
         result, args.removed, args.bad_rows, args.stats, args.report, args.guard_formulas, args.keep_layout
     )

@@ -31,8 +31,8 @@ def summarize(command: str, stats: Stats, seconds: float, metric: Metric, bad_ro
     if "unmatched_rows" in stats:
         lines.append(f"{_counted(stats['unmatched_rows'], 'left row')} had no partner")
     if stats["empty_rows"]:
-        fate = "matched nothing and stayed" if command == "dedup" else "can match nothing"
-        lines.append(f"{_counted(stats['empty_rows'], 'empty row')} {fate}")
+        outcome = "matched nothing and stayed" if command == "dedup" else "can match nothing"
+        lines.append(f"{_counted(stats['empty_rows'], 'empty row')} {outcome}")
     if bad_rows_path:
         lines.append(
             f"{_counted(stats['bad_rows'], 'bad row')} set aside in {bad_rows_path}: {stats['rows_read']:,} read = "

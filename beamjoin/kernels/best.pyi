@@ -13,7 +13,7 @@ class Heaps:
 def best_first(left: np.ndarray, right: np.ndarray, costs: np.ndarray, rows: int, top: int) -> np.ndarray:
     """The positions of each left row's `top` best pairs: by left row, the best first. Left rows are below `rows`."""
 
-def walk(left: np.ndarray, right: np.ndarray, costs: np.ndarray, taken: np.ndarray) -> np.ndarray:
+def greedy_pass(left: np.ndarray, right: np.ndarray, costs: np.ndarray, taken: np.ndarray) -> np.ndarray:
     """From the best pair down, takes both rows of each whose rows are free, and gives the positions of those pairs.
 
     `taken` has a bit for each row, the lowest first.

@@ -33,7 +33,7 @@ def one_to_one(blocks: Iterable[PairBlock], metric: Metric, rows: int) -> Iterat
         held, is_last = _best_free(blocks, metric, taken)
         if held is not None:
             costs, left, right = ranks_of(held, metric)
-            kept = best.walk(left, right, costs, taken)
+            kept = best.greedy_pass(left, right, costs, taken)
             kept = kept[np.argsort(left[kept])]
             for start in range(0, len(kept), _PAIRS_PER_BLOCK):
                 yield pairs_of(held.take(kept[start : start + _PAIRS_PER_BLOCK]))
@@ -63,14 +63,14 @@ def ranks_of(pairs: Columns, metric: Metric) -> Ranks:
     return costs_of(pairs["scores"], metric), pairs["left_rows"] << 1, (right & RIGHT - 1) << 1 | (right >= RIGHT)
 
 
-def _ranked_at(ranks: Ranks, place: int) -> list[np.generic]:
+def _ranked_at(ranks: Ranks, position: int) -> list[np.generic]:
     """The rank of the pair that has so many better ones."""
     found, tied = [], np.ones(len(ranks[0]), bool)
     for column in ranks:
         among = column[tied]
-        among.partition(place)
-        found.append(among[place])
-        place -= int(np.count_nonzero(among < found[-1]))
+        among.partition(position)
+        found.append(among[position])
+        position -= int(np.count_nonzero(among < found[-1]))
         tied &= column == found[-1]
     return found
 

@@ -25,7 +25,7 @@ class Naming:
         is taken gets an underscore at its end.
         """
         order = dict.fromkeys([*self.order, *(name.casefold() for names in sides for name in names)])
-        rank = {name: place for place, name in enumerate(order)}
+        rank = {name: position for position, name in enumerate(order)}
         found = [(side, position, name) for side, names in enumerate(sides) for position, name in enumerate(names)]
         columns, taken = [], set(own)
         for side, position, name in sorted(found, key=lambda column: rank[column[2].casefold()]):

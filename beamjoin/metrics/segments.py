@@ -108,19 +108,19 @@ class SegmentIndex(Index):
         # Asking takes more keys than being filed, so the smaller side asks.
         filed = _by_length(points, left if right is None or len(left) > len(right) else right)
         asking = filed if right is None else _by_length(points, right if len(left) > len(right) else left)
-        self._shelves = []
+        self._groups = []
         for length, strings in filed.items():
             lengths = range(length if right is None else length - radius, length + radius + 1)
             if askers := [asking[other] for other in lengths if other in asking]:
-                self._shelves.append(_Shelf(points.values, strings, askers, radius, check_cost))
-        self.cost = sum(shelf.cost for shelf in self._shelves)
-        self.pairs_cost = sum(shelf.pairs_cost for shelf in self._shelves)
+                self._groups.append(_LengthGroup(points.values, strings, askers, radius, check_cost))
+        self.cost = sum(group.cost for group in self._groups)
+        self.pairs_cost = sum(group.pairs_cost for group in self._groups)
 
     def tasks(self) -> Iterator[Candidates]:
-        # A shelf is one task if it can be, so that no thread waits for another to fill a table.
+        # A group is one task if it can be, so that no thread waits for another to fill a table.
         stride = max(self.cost / 16, _TASK_COST)
-        for shelf in sorted(self._shelves, key=lambda shelf: -shelf.cost):
-            yield from shelf.tasks(math.ceil(shelf.cost / stride))
+        for group in sorted(self._groups, key=lambda group: -group.cost):
+            yield from group.tasks(math.ceil(group.cost / stride))
 
 
 def _by_length(points: Points, members: np.ndarray) -> dict[int, _Strings]:
@@ -133,7 +133,7 @@ def _by_length(points: Points, members: np.ndarray) -> dict[int, _Strings]:
     return {part[0]: _Strings(*part) for part in parts}
 
 
-class _Shelf:
+class _LengthGroup:
     """The strings of one length, with those that ask for them. Its table exists only while its tasks run."""
 
     def __init__(

@@ -1,4 +1,4 @@
-"""What a run compares, in words and as figures."""
+"""What a run compares, in words and as stats."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ def described(layouts: Sequence[Layout], metric: Metric) -> dict[str, Any]:
     words = f"{what}, as {kinds}, by {metric.name}"
     if left.block_on:
         words += f", within each {quoted([each.name for each in left.block_on])}"
-    figures: dict[str, Any] = {"compared": words, "columns": list(left.columns), "kind": telling.kind}
+    stats: dict[str, Any] = {"compared": words, "columns": list(left.columns), "kind": telling.kind}
     if len(layouts) > 1:
-        figures["right_columns"] = list(right.columns)
+        stats["right_columns"] = list(right.columns)
     for key, layout in zip(("header", "right_header"), layouts, strict=False):
         if layout.header:
-            figures[key] = list(layout.header)
-    return figures
+            stats[key] = list(layout.header)
+    return stats
 
 
 def quoted(names: Sequence[str]) -> str:

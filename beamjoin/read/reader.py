@@ -78,9 +78,7 @@ class Reader(ABC):
 
     def sample_scan(self, files: Sequence[File], shown: str) -> tuple[pa.Schema, bool]:
         """The partial schema of a bounded part of these files, and whether that part is all of them."""
-        partial_schemas = (
-            partial_schema for file in files[:SAMPLED_FILES] for partial_schema in self.partial_schemas(FileRange(file))
-        )
+        partial_schemas = (each for file in files[:SAMPLED_FILES] for each in self.partial_schemas(FileRange(file)))
         return self.merge(partial_schemas, shown), len(files) <= SAMPLED_FILES
 
     def scanned(self, layout: Layout, schema: pa.Schema, is_sure: bool) -> Layout:

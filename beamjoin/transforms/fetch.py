@@ -65,7 +65,7 @@ def fetch(
     return graph.step("Read", requests, steps.read, parallel=True).main
 
 
-class _Index(NamedTuple):
+class _KeyRanges(NamedTuple):
     """The first rows of some ranges of rows, ascending, and the key of each range."""
 
     starts: list[int]
@@ -76,11 +76,11 @@ def _key_of(position: InputPosition, field: str | None) -> int:
     return getattr(position, field) if field else 0
 
 
-def _index(side: int, field: str, counts: Iterable[RowCounts]) -> _Index:
+def _index(side: int, field: str, counts: Iterable[RowCounts]) -> _KeyRanges:
     own = [
         (start.good, each.position) for each, start in first_pass.starts_of(counts) if each.side == side and each.good
     ]
-    return _Index([start for start, _ in own], [_key_of(position, field) for _, position in own])
+    return _KeyRanges([start for start, _ in own], [_key_of(position, field) for _, position in own])
 
 
 def _hold_provenance(
@@ -96,14 +96,16 @@ def _hold_provenance(
         yield Output("schemas", Counters(summaries={"schemas": own}))
 
 
-def _hold_selection(_context: ExecutionContext, selection: Selection, index: _Index | None = None) -> Iterator[Hold]:
+def _hold_selection(
+    _context: ExecutionContext, selection: Selection, index: _KeyRanges | None = None
+) -> Iterator[Hold]:
     key = 0 if index is None else index.keys[bisect.bisect_right(index.starts, selection.first_row) - 1]
     yield Hold(_SELECTIONS, key, selection)
 
 
 def _to_splits(context: ExecutionContext, inbox: Inbox) -> Iterator[Hold]:
     provenances = sorted(inbox.values(_PROVENANCES), key=lambda each: each.position)
-    index = _Index([each.first_row for each in provenances], [each.position.split for each in provenances])
+    index = _KeyRanges([each.first_row for each in provenances], [each.position.split for each in provenances])
     yield from (Hold(_PROVENANCES, each.position.split, each) for each in provenances)
     for selection in inbox.values(_SELECTIONS):
         yield from _hold_selection(context, selection, index)

@@ -35,7 +35,7 @@ from beamjoin.transforms import elements, shapes
 from beamjoin.transforms.gather import Gather
 from beamjoin.transforms.shapes import Fields
 
-Names: TypeAlias = str | Sequence[str] | None
+ColumnNames: TypeAlias = str | Sequence[str] | None
 
 
 class Pair(NamedTuple):
@@ -68,8 +68,8 @@ class _OnElements(beam.PTransform):
 
     def __init__(
         self, metric: Metric, *, kind: Kind | None = None,
-        column: Names = None, id_column: str | None = None, block_on: Names = None,
-        right_column: Names = None, right_id_column: str | None = None, right_block_on: Names = None,
+        column: ColumnNames = None, id_column: str | None = None, block_on: ColumnNames = None,
+        right_column: ColumnNames = None, right_id_column: str | None = None, right_block_on: ColumnNames = None,
         as_blocks: bool = False, with_details: bool = False, **settings: Any,
     ) -> None:  # fmt: skip
         super().__init__()
@@ -251,8 +251,8 @@ class ToBlocks(_OnElements):
     _most_inputs = 1
 
     def __init__(
-        self, metric: Metric, kind: Kind | None = None, block_on: Names = (), *,
-        column: Names = None, id_column: str | None = None,
+        self, metric: Metric, kind: Kind | None = None, block_on: ColumnNames = (), *,
+        column: ColumnNames = None, id_column: str | None = None,
     ) -> None:  # fmt: skip
         super().__init__(metric, kind=kind, column=column, id_column=id_column, block_on=block_on)
 

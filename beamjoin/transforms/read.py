@@ -74,7 +74,7 @@ def read(graph: Graph, sources: Sequence[Source], metric: Metric) -> Inputs:
     subsplit_bytes = min(split_bytes, access.BATCH_BYTES)
     count = sum(source.weight for source in files) // subsplit_bytes
     total = sum(source.file_bytes for source in files)
-    steps = _Reading(metric, total, split_bytes, subsplit_bytes, math.isqrt(count) + 1, SignedPickles())
+    steps = _FirstPass(metric, total, split_bytes, subsplit_bytes, math.isqrt(count) + 1, SignedPickles())
 
     listed = [each if isinstance(each, FileSource) else _in_memory(each, pipeline) for each in sources]
     shipped = LocalRef.to(listed, pipeline) if in_process(pipeline) else listed
@@ -121,7 +121,7 @@ class _Parsed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _FirstPass:
     """The steps from sources to parsed subsplits.
 
     Attributes:

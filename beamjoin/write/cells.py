@@ -77,15 +77,15 @@ def _text_field(before: bytes, text: pa.Array, is_cell: bool = False) -> kernel.
 
 def _json_objects(names: list[str], columns: list[pa.Array]) -> pa.Array:
     """One JSON object for each row."""
-    pieces: list[pa.Array | str] = []
+    parts: list[pa.Array | str] = []
     for name, column in zip(names, columns, strict=True):
-        pieces += [("," if pieces else "{") + json.dumps(name, ensure_ascii=False) + ":", _json_values(column)]
-    return _concatenate(*pieces, "}")
+        parts += [("," if parts else "{") + json.dumps(name, ensure_ascii=False) + ":", _json_values(column)]
+    return _concatenate(*parts, "}")
 
 
-def _concatenate(*pieces: pa.Array | str) -> pa.Array:
+def _concatenate(*parts: pa.Array | str) -> pa.Array:
     """Columns of text and constants end to end, row by row. A null in any column gives a null."""
-    return pc.binary_join_element_wise(*(_text(p) if isinstance(p, str) else p for p in pieces), _text(""))
+    return pc.binary_join_element_wise(*(_text(p) if isinstance(p, str) else p for p in parts), _text(""))
 
 
 def _fill(text: pa.Array, constant: str) -> pa.Array:

@@ -11,7 +11,7 @@ from beamjoin import L2, InputError, Jaccard
 from beamjoin.core.block import RIGHT, PairBlock
 from beamjoin.core.columns import Columns
 from beamjoin.exchange.blocks import BlockIndex
-from beamjoin.matching import greedy as walking
+from beamjoin.matching import greedy as greedy_pass
 from beamjoin.matching import matches, ranges, rounds
 from beamjoin.matching.names import Naming
 from beamjoin.matching.options import Matching
@@ -51,10 +51,10 @@ def test_pairs_come_by_left_row_and_the_best_first(metric, top):
 @pytest.mark.parametrize("held", [3, 100, 1 << 20])
 @pytest.mark.parametrize(("share", "scores"), [(0.02, 3), (0.5, 1), (0.5, 5), (0.3, 10**6)])
 def test_the_walk_is_greedy_however_few_pairs_it_holds(metric, self_join, held, share, scores, monkeypatch):
-    monkeypatch.setattr(walking, "HELD_PAIRS", held)
+    monkeypatch.setattr(greedy_pass, "HELD_PAIRS", held)
     pairs = random_pairs(held, 50, share, self_join, scores)
     blocks = [block_of(pairs[start : start + 150], self_join) for start in range(0, len(pairs), 150)]
-    kept = listed(walking.one_to_one(blocks, metric, 50 if self_join else 100))
+    kept = listed(greedy_pass.one_to_one(blocks, metric, 50 if self_join else 100))
     assert by_left_row(kept, metric) == greedy(pairs, metric, self_join)
 
 
@@ -84,15 +84,15 @@ def test_rounds_keep_what_the_walk_would(metric, self_join, top, scores):
 def test_a_chain_of_ever_better_pairs_takes_one_pass():
     pairs = [(row, row + 1, row / 5000) for row in range(4999)]
     blocks = Counted([block_of(pairs)])
-    assert listed(walking.one_to_one(blocks, Jaccard(0), 5000)) == pairs[::2]
+    assert listed(greedy_pass.one_to_one(blocks, Jaccard(0), 5000)) == pairs[::2]
     assert blocks.passes == 1
 
 
 def test_a_flood_takes_far_fewer_passes_than_it_has_loads(monkeypatch):
-    monkeypatch.setattr(walking, "HELD_PAIRS", 1000)
+    monkeypatch.setattr(greedy_pass, "HELD_PAIRS", 1000)
     pairs = random_pairs(0, 200, 1, False, 10**6)
     blocks = Counted(block_of(pairs[start : start + 500], False) for start in range(0, len(pairs), 500))
-    assert len(listed(walking.one_to_one(blocks, L2(1), 400))) == 200
+    assert len(listed(greedy_pass.one_to_one(blocks, L2(1), 400))) == 200
     assert blocks.passes <= 4
 
 

@@ -34,7 +34,7 @@ KEY_COST = 400.0
 COPY_COST = 1000.0
 #: The share of copies that a tile hashes again, because they are in a pair that passes the prefilter.
 _REHASHED = 0.25
-#: A few hashes make most of the big buckets, so a rehearsal tries up to so many repetitions, within so many keys.
+#: A few hashes make most of the big buckets, so a simulation tries up to so many repetitions, within so many keys.
 _MOST_TRIALS, _TRIAL_KEYS = 48, 1 << 22
 
 
@@ -81,7 +81,7 @@ class _Tiling(NamedTuple):
     tile_points: float
 
 
-class Rehearsal:
+class RoutingSimulation:
     """The sample's buckets at every level of a levels, under the estimate's hashes."""
 
     def __init__(
@@ -132,34 +132,30 @@ class Rehearsal:
         power = np.clip(np.log(odds * fewer / (1 - fewer)) / math.log(4), 0.3, 1)
         return 1 - 1 / (1 + odds * scale**power) / lone
 
-    def forecast(self, level_indexes: tuple[int, ...], partitions: int, tile_bytes: int) -> Forecast:
+    def forecast(self, indexes: tuple[int, ...], partitions: int, tile_bytes: int) -> Forecast:
         """What happens when just these level indexes of the levels are open."""
-        levels = self._levels.only(level_indexes)
-        chosen = np.array(level_indexes)[best_level_indexes(self._mean_partners[:, level_indexes], levels)]
-        forecasts = [self._level(level_index, chosen) for level_index in level_indexes]
+        levels = self._levels.only(indexes)
+        chosen = np.array(indexes)[best_level_indexes(self._mean_partners[:, indexes], levels)]
+        forecasts = [self._level(index, chosen) for index in indexes]
         return _summarise(levels, forecasts, self._tile_plan, self._totals, partitions, tile_bytes)
 
-    def _level(self, level_index: int, chosen: np.ndarray) -> _LevelForecast:
-        alive, active = chosen >= level_index, chosen == level_index
-        weight = self._levels.repetitions[level_index] / self._trial.repetitions[level_index]
-        seen = self._seen_buckets(level_index, alive, active)
-        keys = (
-            float(self._scales[alive].sum())
-            * self._levels.repetitions[level_index]
-            * bool(self._levels.numbers[level_index])
-        )
+    def _level(self, index: int, chosen: np.ndarray) -> _LevelForecast:
+        alive, active = chosen >= index, chosen == index
+        weight = self._levels.repetitions[index] / self._trial.repetitions[index]
+        seen = self._seen_buckets(index, alive, active)
+        keys = float(self._scales[alive].sum()) * self._levels.repetitions[index] * bool(self._levels.numbers[index])
         return _LevelForecast(
             counts=np.rint(seen * self._role_scales).astype(np.int64),
             weights=np.full(len(seen), weight),
             candidates=float(roles.pairs_in(seen).sum()) * self._scales[0] * self._scales[-1] * weight,
-            scattered=self._scattered_keys(level_index, alive, active) * weight,
+            scattered=self._scattered_keys(index, alive, active) * weight,
             active=round(float(self._scales[active].sum())),
             keys=keys,
         )
 
-    def _seen_buckets(self, level_index: int, alive: np.ndarray, active: np.ndarray) -> np.ndarray:
+    def _seen_buckets(self, index: int, alive: np.ndarray, active: np.ndarray) -> np.ndarray:
         """(buckets, roles) of sampled points, for the buckets that the filter would keep of the sample alone."""
-        columns = self._trial.level_indexes == level_index
+        columns = self._trial.level_indexes == index
         point, column = np.nonzero(~self._lone[:, columns] & alive[:, None])
         buckets, bucket = np.unique(self._buckets[:, columns][point, column], return_inverse=True)
         cell = bucket * roles.ROLES + (self._roles + ~active)[point]
@@ -167,10 +163,10 @@ class Rehearsal:
         seen *= roles.with_partners(seen)
         return seen[seen.any(axis=1)]
 
-    def _scattered_keys(self, level_index: int, alive: np.ndarray, active: np.ndarray) -> float:
+    def _scattered_keys(self, index: int, alive: np.ndarray, active: np.ndarray) -> float:
         """The keys that are alone in the sample but not in the input. A passive one needs an active partner."""
-        kept = self._survival[level_index] * np.where(active, 1, alive * active.sum() / max(alive.sum(), 1))
-        return float(self._lone[:, self._trial.level_indexes == level_index].sum(axis=1) @ (kept * self._scales))
+        kept = self._survival[index] * np.where(active, 1, alive * active.sum() / max(alive.sum(), 1))
+        return float(self._lone[:, self._trial.level_indexes == index].sum(axis=1) @ (kept * self._scales))
 
 
 def _summarise(

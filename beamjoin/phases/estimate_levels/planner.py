@@ -15,7 +15,7 @@ from beamjoin.lsh import tiling
 from beamjoin.lsh.bits import bucket_ids
 from beamjoin.lsh.levels import Levels, full_levels, mean_collision
 from beamjoin.metrics.base import Metric
-from beamjoin.phases.estimate_levels.cost_model import Forecast, Rehearsal, level_zero
+from beamjoin.phases.estimate_levels.cost_model import Forecast, RoutingSimulation, level_zero
 from beamjoin.phases.estimate_levels.partners import BucketSizes, sampled_levels
 from beamjoin.phases.estimate_levels.plan import Plan
 from beamjoin.phases.estimate_levels.profile import Profile, Sample
@@ -133,26 +133,24 @@ def _open_levels(plan: Plan, full: Levels, tile_plan: TilePlan) -> tuple[Levels,
     if len(full) == 1 or settings.strategy == "all-pairs":
         return Levels(), level_zero(tile_plan, plan.totals, *limits)
 
-    rehearsal = Rehearsal(full, tile_plan, plan.samples, plan.totals, seeds.derive(settings.seed, "rehearsal"))
-    forecast = functools.cache(lambda level_indexes: rehearsal.forecast(level_indexes, *limits))
+    simulation = RoutingSimulation(full, tile_plan, plan.samples, plan.totals, seeds.derive(settings.seed, "rehearsal"))
+    forecast = functools.cache(lambda indexes: simulation.forecast(indexes, *limits))
     every = tuple(range(len(full)))
 
-    def grown(level_indexes: tuple[int, ...]) -> tuple[int, ...]:
-        trials = [
-            tuple(sorted((*level_indexes, level_index))) for level_index in every if level_index not in level_indexes
-        ]
-        best = min(trials, key=lambda trial: forecast(trial).cost, default=level_indexes)
-        return grown(best) if forecast(best).cost < (1 - _WORTHWHILE) * forecast(level_indexes).cost else level_indexes
+    def grown(indexes: tuple[int, ...]) -> tuple[int, ...]:
+        trials = [tuple(sorted((*indexes, index))) for index in every if index not in indexes]
+        best = min(trials, key=lambda trial: forecast(trial).cost, default=indexes)
+        return grown(best) if forecast(best).cost < (1 - _WORTHWHILE) * forecast(indexes).cost else indexes
 
     if settings.strategy == "adaptive":
-        singles = [(level_index,) for level_index in every]
-        starts = sorted({min(singles, key=lambda level_indexes: forecast(level_indexes).cost), singles[0], singles[-1]})
+        singles = [(index,) for index in every]
+        starts = sorted({min(singles, key=lambda indexes: forecast(indexes).cost), singles[0], singles[-1]})
         costs = {
-            level_indexes: forecast(level_indexes).cost * (1 + _WORTHWHILE) ** len(level_indexes)
-            for level_indexes in (*singles, *map(grown, starts))
+            indexes: forecast(indexes).cost * (1 + _WORTHWHILE) ** len(indexes)
+            for indexes in (*singles, *map(grown, starts))
         }
-        tied = [level_indexes for level_indexes, cost in costs.items() if cost <= (1 + _TIE) * min(costs.values())]
-        level_indexes = min(tied, key=lambda level_indexes: (forecast(level_indexes).copies, costs[level_indexes]))
+        tied = [indexes for indexes, cost in costs.items() if cost <= (1 + _TIE) * min(costs.values())]
+        indexes = min(tied, key=lambda indexes: (forecast(indexes).copies, costs[indexes]))
     else:
-        level_indexes = every if settings.strategy == "paper" else every[-1:]
-    return full.only(level_indexes), forecast(level_indexes)
+        indexes = every if settings.strategy == "paper" else every[-1:]
+    return full.only(indexes), forecast(indexes)

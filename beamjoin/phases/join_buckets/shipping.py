@@ -35,47 +35,45 @@ class Shipment(NamedTuple):
     sizes: np.ndarray
 
 
-def routed_keys(keyed: KeyedBlock, routing_table: Columns, levels: Levels, self_join: bool) -> Columns:
+def routed_keys(keyed: KeyedBlock, table: Columns, levels: Levels, self_join: bool) -> Columns:
     """The block's kept ``keys``, in the order of their ``points``, each with the position of its ``route``."""
     points, keys = keyed.live_keys(levels, self_join)
     # A block has one route for each kept key, so their numbers are their positions.
-    numbering = Numbering(1, len(routing_table))
-    numbering.add(routing_table["keys"])
+    numbering = Numbering(1, len(table))
+    numbering.add(table["keys"])
     at = numbering.find(keys)
     return Columns(points=points, keys=keys, route=at).take(np.flatnonzero(at >= 0))
 
 
-def ship(keyed: KeyedBlock, keys: Columns, routing_table: Columns, levels: Levels, seed: int) -> Iterator[Shipment]:
+def ship(keyed: KeyedBlock, keys: Columns, table: Columns, levels: Levels, seed: int) -> Iterator[Shipment]:
     """The copies for some directed keys, a bounded number at a time."""
-    keys = _with_stripes(keyed, _without_repeated_buckets(keys, routing_table, levels), routing_table, seed)
-    for batch in _batches(keys, routing_table):
-        yield _copies(keyed.block, *_memberships(batch, routing_table))
+    keys = _with_stripes(keyed, _without_repeated_buckets(keys, table, levels), table, seed)
+    for batch in _batches(keys, table):
+        yield _copies(keyed.block, *_memberships(batch, table))
 
 
-def _without_repeated_buckets(keys: Columns, routing_table: Columns, levels: Levels) -> Columns:
+def _without_repeated_buckets(keys: Columns, table: Columns, levels: Levels) -> Columns:
     """Drops each small bucket that has the very points of an earlier repetition's, and so owns no pair.
 
     Close points collide in most repetitions. All a bucket's points see the same signatures, so all drop it or none.
     """
     if max(levels.repetitions) == 1:
         return keys
-    level_indexes = levels.level_indexes[bits.column_of_bucket(bits.bucket_of_key(keys["keys"]))]
-    met = routing_table["signatures"][keys["route"]] + seeds.scramble(
-        level_indexes + keys["points"].astype(int) * len(levels), 0
-    )
+    indexes = levels.level_indexes[bits.column_of_bucket(bits.bucket_of_key(keys["keys"]))]
+    met = table["signatures"][keys["route"]] + seeds.scramble(indexes + keys["points"].astype(int) * len(levels), 0)
     return keys.take(least(*classes_of(met), np.arange(len(met))))
 
 
-def _with_stripes(keyed: KeyedBlock, keys: Columns, routing_table: Columns, seed: int) -> Columns:
+def _with_stripes(keyed: KeyedBlock, keys: Columns, table: Columns, seed: int) -> Columns:
     """Adds each key's ``stripe``, which is -1 for a light one."""
     stripe = np.full(len(keys), -1)
-    if routing_table.get("stripes") is not None:
-        heavy = np.flatnonzero(routing_table["stripes"].any(axis=1)[keys["route"]])
+    if table.get("stripes") is not None:
+        heavy = np.flatnonzero(table["stripes"].any(axis=1)[keys["route"]])
         own = keys.take(heavy)
-        count = routing_table["stripes"][own["route"], bits.role_of_key(own["keys"])]
+        count = table["stripes"][own["route"], bits.role_of_key(own["keys"])]
         stripe[heavy] = _drawn_stripes(keyed.block, own, count, seed)
-        large = np.flatnonzero(routing_table["spans"][own["route"], 1])
-        stripe[heavy[large]] = _stripes_by_bytes(keyed, own.take(large), count[large], routing_table["spans"])
+        large = np.flatnonzero(table["spans"][own["route"], 1])
+        stripe[heavy[large]] = _stripes_by_bytes(keyed, own.take(large), count[large], table["spans"])
     return keys.changed(stripe=stripe)
 
 
@@ -90,26 +88,26 @@ def _stripes_by_bytes(keyed: KeyedBlock, keys: Columns, count: np.ndarray, spans
     return (earlier + in_block) // -(-total // count)
 
 
-def _batches(keys: Columns, routing_table: Columns) -> Iterator[Columns]:
+def _batches(keys: Columns, table: Columns) -> Iterator[Columns]:
     """Cut between points, so that a point's memberships in one tile stay together."""
-    if routing_table.get("stripes") is None:
+    if table.get("stripes") is None:
         yield keys
         return
-    memberships = np.cumsum(np.maximum(routing_table["stripes"].sum(axis=1), 1)[keys["route"]])
+    memberships = np.cumsum(np.maximum(table["stripes"].sum(axis=1), 1)[keys["route"]])
     cuts = np.unique(
         np.searchsorted(keys["points"], keys["points"][run_starts(memberships // _MEMBERSHIPS_AT_ONCE)])
     ).tolist()
     yield from map(keys.slice, cuts, [*cuts[1:], len(keys)])
 
 
-def _memberships(keys: Columns, routing_table: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _memberships(keys: Columns, table: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The tile, the point and the membership itself, for every membership of these keys, by tile and then by point."""
-    tiles, points, memberships = routing_table["tiles"][keys["route"]], keys["points"], keys["keys"]
+    tiles, points, memberships = table["tiles"][keys["route"]], keys["points"], keys["keys"]
     light, heavy = keys["stripe"] < 0, np.flatnonzero(keys["stripe"] >= 0)
     if len(heavy):
         own = keys.take(heavy)
         role = bits.role_of_key(own["keys"])
-        key, within, acting = tiling.grid_memberships(role, own["stripe"], routing_table["stripes"], own["route"])
+        key, within, acting = tiling.grid_memberships(role, own["stripe"], table["stripes"], own["route"])
         tiles = np.concatenate([tiles[light], tiles[heavy][key] + within])
         points = np.concatenate([points[light], own["points"][key]])
         memberships = np.concatenate([memberships[light], bits.keys_of(bits.bucket_of_key(own["keys"])[key], acting)])

@@ -60,10 +60,10 @@ class DelimitedReader(Reader):
         return None if table is None else table.dialect
 
     def _first_rows(self, file: File, head: Head, table: _CsvTable) -> Iterator[list[pa.Array]]:
-        for text_batch in text.text_batches(
+        for batch in text.text_batches(
             FileRange(file), head, self.options, text.HEAD_BYTES, table.dialect.row_end, table.skip
         ):
-            data, is_valid = text_batch.utf8(announce=False)
+            data, is_valid = batch.utf8(announce=False)
             yield [each[:PREVIEW_ROWS] for each in _parse(data, is_valid, table, range(len(table.header.names)), {})[0]]
 
     def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:

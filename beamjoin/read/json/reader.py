@@ -108,9 +108,7 @@ class JsonReader(Reader):
         return (partial_schema for partial_schema, _ in self._partial_schemas(file_range, access.BATCH_BYTES))
 
     def merge(self, partial_schemas: Iterable[pa.Schema], shown: str) -> pa.Schema:
-        merged = functools.reduce(
-            types.merge, (pa.struct(list(partial_schema)) for partial_schema in partial_schemas), pa.struct([])
-        )
+        merged = functools.reduce(types.merge, (pa.struct(list(each)) for each in partial_schemas), pa.struct([]))
         return pa.schema(_within_limit(merged, shown))
 
     def finish(self, partial_schema: pa.Schema, shown: str) -> pa.Schema:
@@ -138,9 +136,7 @@ class JsonReader(Reader):
 
     def _rows(self, file: File, head: Head, size: int) -> Iterator[JsonRows]:
         in_array = self._is_array(head)
-        return (
-            JsonRows(text_batch, in_array) for text_batch in self._text_batches(FileRange(file), head, in_array, size)
-        )
+        return (JsonRows(each, in_array) for each in self._text_batches(FileRange(file), head, in_array, size))
 
     def _partial_schemas(self, file_range: FileRange, size: int) -> Iterator[tuple[pa.Schema, int]]:
         """The partial schema and the size of each batch of the file range."""

@@ -138,10 +138,10 @@ class BucketLevels:
             weights[len(sample.left) :] = len(product.right) / len(sample.right)
         partners *= product.pairs / sample.pairs / weights
         self.open, cost = self._cheapest_levels(partners, weights)
-        level_index = levels.index(self.open[0])
+        index = levels.index(self.open[0])
         #: How often pairs that pass the prefilter's head are expected to collide, if the first level is the only one.
-        self.close_collisions = float(close[level_index]) * self._repetitions[self.open[0]] * product.pairs
-        cost += float(checked[level_index]) * product.pairs * plan.check_cost + len(product.members) * _pool_cost(plan)
+        self.close_collisions = float(close[index]) * self._repetitions[self.open[0]] * product.pairs
+        cost += float(checked[index]) * product.pairs * plan.check_cost + len(product.members) * _pool_cost(plan)
         self.cost = cost if self.open != [0] else np.inf
 
     def _estimating_hashes(self, product: Product) -> np.ndarray:
@@ -210,24 +210,24 @@ class BucketLevels:
         levels = list(self._repetitions)
         own, entry_costs = self._own_costs(partners, levels), ENTRY_COST * np.array(list(self._repetitions.values()))
 
-        def cost(level_indexes: list[int]) -> float:
-            chosen, total = own[level_indexes].argmin(axis=0), 0.0
-            for position, level_index in enumerate(level_indexes):
+        def cost(indexes: list[int]) -> float:
+            chosen, total = own[indexes].argmin(axis=0), 0.0
+            for position, index in enumerate(indexes):
                 active, passive = weights * (chosen == position), float(weights @ (chosen > position))
                 # Among active points a pair's cost is shared; with a passive partner it is not.
-                total += float(own[level_index] @ active) * (1 + passive / (passive + active.sum() + 1e-9))
-                total += passive * entry_costs[level_index]
+                total += float(own[index] @ active) * (1 + passive / (passive + active.sum() + 1e-9))
+                total += passive * entry_costs[index]
             return total
 
         best = [int((own @ weights).argmin())]
         least = cost(best)
         while len(best) < len(levels) and least > 1e8:
-            trials = [sorted([*best, level_index]) for level_index in range(len(levels)) if level_index not in best]
-            lower, level_indexes = min((cost(level_indexes), level_indexes) for level_indexes in trials)
+            trials = [sorted([*best, index]) for index in range(len(levels)) if index not in best]
+            lower, indexes = min((cost(indexes), indexes) for indexes in trials)
             if lower > 0.9 * least:
                 break
-            best, least = level_indexes, lower
-        return [levels[level_index] for level_index in best], least
+            best, least = indexes, lower
+        return [levels[index] for index in best], least
 
     def tasks(self) -> Iterator[Task]:
         members, active_roles = self._product.members, self._product.active_roles

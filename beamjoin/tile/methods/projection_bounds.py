@@ -43,7 +43,7 @@ class Rules(NamedTuple):
 @functools.cache
 def _normal_table() -> np.ndarray:
     values = np.arange(-_FURTHEST * _STEPS, _FURTHEST * _STEPS + 1) / _STEPS
-    return np.array([math.erfc(-place / math.sqrt(2)) / 2 for place in values.tolist()])
+    return np.array([math.erfc(-value / math.sqrt(2)) / 2 for value in values.tolist()])
 
 
 def _below(values: np.ndarray) -> np.ndarray:
