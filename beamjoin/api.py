@@ -23,26 +23,26 @@ from beamjoin.exchange.counters import Stats
 from beamjoin.exchange.local import LocalRef
 from beamjoin.groups.keep import Keep
 from beamjoin.inputs import RIGHT_KEYWORDS, MetricSpec, for_right, is_path, open_inputs
-from beamjoin.jobs import Job, Outputs
 from beamjoin.jobs.commands import COMMANDS, Command
+from beamjoin.jobs.job import Job
+from beamjoin.jobs.outputs import Outputs
 from beamjoin.matching.options import Matching
 from beamjoin.metrics import Metric
-from beamjoin.read.options import names_of
-from beamjoin.read.source import ReadOptions
+from beamjoin.read.options import ReadOptions, names_of
 from beamjoin.settings import Settings
 from beamjoin.values.arrow import from_numpy
 
-ColumnNames: TypeAlias = str | int | Sequence[str]
+ColumnNames: TypeAlias = str | int | Sequence[str] | None
 Path: TypeAlias = str | os.PathLike[str]
 
 
 def join(
     left: Any, right: Any = None, *, metric: Metric | str | None = None,
-    top: int | None = None, one_to_one: bool = False, keep_unmatched: bool = False, carry: ColumnNames | None = None,
+    top: int | None = None, one_to_one: bool = False, keep_unmatched: bool = False, carry: ColumnNames = None,
     threshold: float | None = None, radius: float | None = None,
     tokens: str | None = None, ignore_accents: bool = False, keep_punctuation: bool = False,
-    column: ColumnNames | None = None, id_column: str | None = None, block_on: ColumnNames | None = None, row_ids: bool = False,
-    right_column: ColumnNames | None = None, right_id_column: str | None = None, right_block_on: ColumnNames | None = None,
+    column: ColumnNames = None, id_column: str | None = None, block_on: ColumnNames = None, row_ids: bool = False,
+    right_column: ColumnNames = None, right_id_column: str | None = None, right_block_on: ColumnNames = None,
     curve_by: str | None = None, kind: Kind | None = None, format: str | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, no_header: bool = False, no_quotes: bool = False,
     bad_rows: Path | None = None, stats: Path | None = None, report: Path | None = None,
@@ -78,10 +78,10 @@ def join(
 
 
 def cluster(
-    data: Any, *, metric: Metric | str | None = None, carry: ColumnNames | None = None,
+    data: Any, *, metric: Metric | str | None = None, carry: ColumnNames = None,
     threshold: float | None = None, radius: float | None = None,
     tokens: str | None = None, ignore_accents: bool = False, keep_punctuation: bool = False,
-    column: ColumnNames | None = None, id_column: str | None = None, block_on: ColumnNames | None = None, row_ids: bool = False,
+    column: ColumnNames = None, id_column: str | None = None, block_on: ColumnNames = None, row_ids: bool = False,
     curve_by: str | None = None, kind: Kind | None = None, format: str | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, no_header: bool = False, no_quotes: bool = False,
     bad_rows: Path | None = None, stats: Path | None = None, report: Path | None = None,
@@ -103,8 +103,8 @@ def dedup(
     against: Any = None, keep: str = "first", return_removed: bool = False, only_against: bool = False,
     threshold: float | None = None, radius: float | None = None,
     tokens: str | None = None, ignore_accents: bool = False, keep_punctuation: bool = False,
-    column: ColumnNames | None = None, id_column: str | None = None, block_on: ColumnNames | None = None, row_ids: bool = False,
-    right_column: ColumnNames | None = None, right_id_column: str | None = None, right_block_on: ColumnNames | None = None,
+    column: ColumnNames = None, id_column: str | None = None, block_on: ColumnNames = None, row_ids: bool = False,
+    right_column: ColumnNames = None, right_id_column: str | None = None, right_block_on: ColumnNames = None,
     curve_by: str | None = None, kind: Kind | None = None, format: str | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, no_header: bool = False, no_quotes: bool = False,
     bad_rows: Path | None = None, stats: Path | None = None, report: Path | None = None,

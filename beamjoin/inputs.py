@@ -12,8 +12,8 @@ from beamjoin.metrics import Metric
 from beamjoin.metrics.metric_spec import MetricSpec
 from beamjoin.read.columns import fold, listed
 from beamjoin.read.description import described
-from beamjoin.read.options import names_of
-from beamjoin.read.source import ReadOptions, Source, open_source
+from beamjoin.read.options import ReadOptions, names_of
+from beamjoin.read.source import Source, open_source
 from beamjoin.read.warnings import warnings_of
 
 #: The released name of MetricSpec, which copies of the Beam YAML provider import from here.

@@ -47,7 +47,7 @@ def run(
             with _below_the_top_level(pipeline):
                 stats = job.add_to(graph)
                 if in_process(pipeline):
-                    graph.step("CollectStats", stats, partial(collect, LocalRef.to(collected, pipeline)), counts=False)
+                    graph.plain_step("CollectStats", stats, partial(collect, LocalRef.to(collected, pipeline)))
             reader = None
             if context.status_folder is not None:
                 afterwards.callback(locations.delete_staging, context.status_folder)

@@ -25,7 +25,8 @@ from beamjoin.metrics import METRICS, Jaccard, Metric
 from beamjoin.metrics.tokens import hash_sets
 from beamjoin.phases.estimate_levels import planner
 from beamjoin.phases.join import JoinBlocks
-from beamjoin.read.source import ReadOptions, open_source
+from beamjoin.read.options import ReadOptions
+from beamjoin.read.source import open_source
 from beamjoin.settings import STRATEGIES, Settings
 from benchmarks import store
 from benchmarks.jobs import JOBS

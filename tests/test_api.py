@@ -13,9 +13,10 @@ import scipy.sparse
 import beamjoin
 from beamjoin import launch, runner
 from beamjoin.inputs import RIGHT_KEYWORDS, MetricSpec, open_inputs
-from beamjoin.jobs import Job, Outputs
 from beamjoin.jobs.commands import JoinCommand
-from beamjoin.read.source import ReadOptions
+from beamjoin.jobs.job import Job
+from beamjoin.jobs.outputs import Outputs
+from beamjoin.read.options import ReadOptions
 from beamjoin.settings import Settings
 
 SHOPS = {"id": ["007", "008", "009"], "name": ["Acme Hardware Store", "Northern Cycles", "ACME hardware stores"]}

@@ -20,10 +20,11 @@ from beamjoin.exchange.context import in_process
 from beamjoin.exchange.status import forwarding_warnings
 from beamjoin.groups.keep import Keep
 from beamjoin.inputs import MetricSpec, for_right, open_inputs
-from beamjoin.jobs import Job, Outputs, takes_json_as_it_is
 from beamjoin.jobs.commands import COMMANDS
+from beamjoin.jobs.job import Job
+from beamjoin.jobs.outputs import Outputs, takes_json_as_it_is
 from beamjoin.matching.options import Matching
-from beamjoin.read.source import BadRowError, ReadOptions
+from beamjoin.read.options import BadRowError, ReadOptions
 from beamjoin.settings import Settings
 
 _STANDARD_OUTPUT = "-"
@@ -42,11 +43,8 @@ def run(args: argparse.Namespace, display: Display) -> None:
             job = _job(args)
             if not args.quiet and args.command != "plan":
                 job.announce = lambda compared: display.say(f"Comparing {compared}")
-            stats = (
-                launch.run(job, pipeline, display.report)
-                if in_process(pipeline)
-                else run_elsewhere(job, pipeline, display)
-            )
+            here = in_process(pipeline)
+            stats = launch.run(job, pipeline, display.report) if here else run_elsewhere(job, pipeline, display)
         except BadRowError as error:
             hint = "" if args.bad_rows else " (--bad-rows FILE would set such rows aside and go on)"
             raise InputError(f"{error}{hint}") from error

@@ -13,7 +13,7 @@ import apache_beam as beam
 from beamjoin import launch
 from beamjoin.cli.display import Display
 from beamjoin.exchange.context import temp_location
-from beamjoin.jobs import Job
+from beamjoin.jobs.job import Job
 from beamjoin.storage import access, locations
 
 

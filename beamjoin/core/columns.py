@@ -67,9 +67,7 @@ class Columns:
 
     def copied(self) -> Columns:
         """With TakenPoints copied into Points."""
-        return self._each(
-            lambda column: column.points.take(column.index) if isinstance(column, TakenPoints) else column
-        )
+        return self._each(lambda own: own.points.take(own.index) if isinstance(own, TakenPoints) else own)
 
     @staticmethod
     def concatenate(parts: Sequence[Columns], threads: int = 1) -> Columns:

@@ -72,7 +72,7 @@ class Blocks(NamedTuple):
 
 def stored(graph: Graph, blocks: beam.PCollection, side: int) -> beam.PCollection:
     """From the Blocks of the input with this number, whose rows count from 0, to their BlockRefs."""
-    return graph.step(f"StoreBlocks{side}", blocks, partial(_store, side), counts=False).main
+    return graph.plain_step(f"StoreBlocks{side}", blocks, partial(_store, side))
 
 
 def _store(side: int, context: ExecutionContext, block: Block) -> Iterator[BlockRef]:

@@ -8,7 +8,6 @@ holds. A matrix is a column of fixed-size lists, and points with offsets are a c
 from __future__ import annotations
 
 import json
-from dataclasses import fields
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,9 +32,7 @@ def write(value: Value, sink: pa.NativeFile) -> None:
     form: dict[str, Any] = {"version": VERSION, "type": "table"}
     table: pa.Table = value
     if isinstance(value, Block | PairBlock | Columns):
-        parts = (
-            value.items() if isinstance(value, Columns) else [(f.name, getattr(value, f.name)) for f in fields(value)]
-        )
+        parts = (value if isinstance(value, Columns) else vars(value)).items()
         form["type"] = next(name for name, kind in _RECORDS.items() if isinstance(value, kind))
         form["numbers"] = {name: int(part) for name, part in parts if isinstance(part, int | np.integer)}
         columns = [_to_arrow(name, part) for name, part in parts if part is not None and name not in form["numbers"]]

@@ -22,22 +22,11 @@ from beamjoin.exchange.store import Ref
 QUEUE_BYTES = 950_000_000
 #: With no scratch folder a tile is one record of Flink's, and must fit a sort buffer.
 INLINE_TILE_BYTES = 16 << 20
+_SWITCHES = "--disable_metrics --faster_copy --force_slot_sharing_group --object_reuse --operator_chaining"
+_WITH_VALUES = """--execution_mode_for_batch --execution_retry_delay --flink_conf_dir --max_bundle_size
+    --max_bundle_time_mills --number_of_execution_retries --state_backend --state_backend_storage_path"""
 #: Options for batch jobs that only Flink's job server declares, and whether each takes a value.
-FLAGS = {
-    "--disable_metrics": False,
-    "--faster_copy": False,
-    "--force_slot_sharing_group": False,
-    "--object_reuse": False,
-    "--operator_chaining": False,
-    "--execution_mode_for_batch": True,
-    "--execution_retry_delay": True,
-    "--flink_conf_dir": True,
-    "--max_bundle_size": True,
-    "--max_bundle_time_mills": True,
-    "--number_of_execution_retries": True,
-    "--state_backend": True,
-    "--state_backend_storage_path": True,
-}
+FLAGS = dict.fromkeys(_SWITCHES.split(), False) | dict.fromkeys(_WITH_VALUES.split(), True)
 
 _NAMES = ("flink", "flinkrunner", "portable", "portablerunner")
 # Spark's portable runner shares Flink's client, and with it the queue.

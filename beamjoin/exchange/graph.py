@@ -48,11 +48,11 @@ def _only(elements: Iterable[Any]) -> Any:
 
 
 class _Report(NamedTuple):
-    """A function that adds to the stats, from the counters of one scope and the values of some broadcasts."""
+    """A function that adds to the stats, from the counters of one scope and the values of so many broadcasts."""
 
     scope: str
     function: Callable[..., Stats]
-    broadcasts: tuple[Broadcast, ...]
+    inputs: int
 
 
 class Graph:
@@ -65,7 +65,7 @@ class Graph:
         self.pipeline, self.context = pipeline, context
         self._scope = self._prefix = ""
         self._counters: list[beam.PCollection] = []
-        self._reports: list[_Report] = []
+        self._reports, self._reported = list[_Report](), list[Broadcast]()
 
     def scope(self, name: str) -> Graph:
         """A view of this graph whose steps have the name before their labels, and counters of their own."""
@@ -114,6 +114,12 @@ class Graph:
             given[name].element_type = beam.typehints.Any
         return given
 
+    def plain_step(
+        self, label: str, elements: beam.PCollection | None, function: StepFunction, *broadcasts: Broadcast, **how: Any
+    ) -> beam.PCollection:
+        """Add a step without ``counts``, and give its main output."""
+        return self.step(label, elements, function, *broadcasts, counts=False, **how).main
+
     def flatten(self, label: str, streams: Sequence[beam.PCollection], element_type: Any = KEYED) -> beam.PCollection:
         """The elements of all these streams, each of which must have no other reader.
 
@@ -135,11 +141,12 @@ class Graph:
         return Broadcast(_total, (parts,))
 
     def _summed(self, label: str, parts: beam.PCollection) -> beam.PCollection:
-        return self.apply(f"Sum{label}", parts, beam.CombinePerKey(_SumCounters()).with_output_types(KEYED))
+        return self.apply(f"Sum{label}", parts, beam.CombinePerKey(_merged).with_output_types(KEYED))
 
     def report(self, function: Callable[..., Stats], *broadcasts: Broadcast) -> None:
         """Have the last step call ``function(stats so far, this scope's counters, *values)`` for the new stats."""
-        self._reports.append(_Report(self._scope, function, broadcasts))
+        self._reports.append(_Report(self._scope, function, len(broadcasts)))
+        self._reported += broadcasts
 
     def finish(self, unchecked: Sequence[str] = ()) -> beam.PCollection:
         """Add the last step, whose one element is the stats. It runs when all the steps so far have ended.
@@ -149,15 +156,15 @@ class Graph:
         """
         parts = self.flatten("AllCounters", self._counters)
         total = Broadcast(_total, (self._summed("Counters", parts) if self.context.is_large else parts,))
-        reports = [(report.scope, report.function, len(report.broadcasts)) for report in self._reports]
-        broadcasts = [each for report in self._reports for each in report.broadcasts]
-        return self.step(
-            "CheckCounts", None, partial(_finish, reports, unchecked), total, *broadcasts, counts=False
-        ).main
+        return self.plain_step("CheckCounts", None, partial(_finish, self._reports, unchecked), total, *self._reported)
 
 
 def _total(parts: Iterable[tuple[int, Counters]]) -> Counters:
     return Counters.merge(part for _, part in parts)
+
+
+def _merged(parts: Any) -> Any:
+    return Counters.merge(parts)
 
 
 def _send_counters(_context: ExecutionContext, keyed: tuple[int, Counters]) -> tuple[Any, Counters]:
@@ -169,29 +176,8 @@ def _receive_counters(_context: ExecutionContext, keyed: tuple[int, Counters]) -
     return keyed, Counters(received=keyed[1].sent)
 
 
-class _SumCounters(beam.CombineFn):
-    """The CombineFn that adds Counters up."""
-
-    def create_accumulator(self) -> Counters:
-        return Counters()
-
-    def add_input(self, total: Counters, part: Counters) -> Counters:
-        return Counters.merge([total, part])
-
-    def merge_accumulators(self, totals: Iterable[Counters]) -> Counters:
-        return Counters.merge(totals)
-
-    def extract_output(self, total: Counters) -> Counters:
-        return total
-
-
 def _finish(
-    reports: Sequence[tuple[str, Callable[..., Stats], int]],
-    unchecked: Sequence[str],
-    context: ExecutionContext,
-    _impulse: bytes,
-    total: Counters,
-    *values: Any,
+    reports: list[_Report], unchecked: Sequence[str], context: ExecutionContext, _: bytes, total: Counters, *values: Any
 ) -> Iterator[Stats]:
     flows = Counters.merge(Counters(sent=own.sent, received=own.received) for own in total.summaries.values())
     for channel in sorted({*flows.sent, *flows.received} - {*unchecked}):

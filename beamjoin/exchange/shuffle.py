@@ -56,7 +56,7 @@ def _merged(graph: Graph, label: str, stream: beam.PCollection) -> beam.PCollect
         return stream
     # Messages that go straight to their receivers pass through here too. A way round would double Flink's paths.
     groups = graph.apply(f"GroupToMerge{label}", stream, beam.GroupByKey())
-    return graph.flatten(label, [graph.step(f"Merge{label}", groups, _MergeBundle(), counts=False).main])
+    return graph.flatten(label, [graph.plain_step(f"Merge{label}", groups, _MergeBundle())])
 
 
 class _MergeBundle(BundleStep):

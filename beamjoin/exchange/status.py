@@ -104,10 +104,9 @@ class StatusFile(Status):
             self._written, self._has_news = time.monotonic(), False
             # Once the launcher has removed the folder, a worker that is slow to stop must not bring it back.
             if not locations.is_local(self._folder) or os.path.isdir(self._folder):
+                state = self._phases.copy(), self._expected, self._warnings, self._failure
                 with locations.create(self._path) as file:
-                    file.write(
-                        json.dumps([self._phases.copy(), self._expected, self._warnings, self._failure]).encode()
-                    )
+                    file.write(json.dumps(state).encode())
 
 
 class StatusReader:

@@ -105,17 +105,15 @@ class FolderStore(InlineStore):
     def get(self, ref: Ref[T]) -> T:
         if not ref.name:
             return super().get(ref)
-        path = f"{self.folder}/{ref.name}"
+        path, start, stop = f"{self.folder}/{ref.name}", ref.start, ref.stop
         try:
-            data = (
-                _map(path)[ref.start : ref.stop] if self.is_mapped else locations.read_range(path, ref.start, ref.stop)
-            )
+            data = _map(path)[start:stop] if self.is_mapped else locations.read_range(path, start, stop)
         except OSError as error:
             raise LostDataError(
                 f"cannot read the scratch file {path} ({error.strerror or error}); every worker must reach that folder "
                 "under that name, so set --temp_location to one that they share"
             ) from None
-        if len(data) != ref.stop - ref.start:
+        if len(data) != stop - start:
             raise LostDataError(f"the scratch file {path} was cut short")
         try:
             return cast(T, codec.decode(data, f"the scratch file {path}"))

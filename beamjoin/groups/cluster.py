@@ -48,9 +48,8 @@ class Clusters(NamedTuple):
 def cluster(graph: Graph, source: PairSource, metric: Metric, blocks: Blocks, settings: Settings) -> Clusters:
     """Add the steps that give each row of one input its cluster."""
     metric, blocks = prepared(graph, metric, blocks)
-    collapsed = Collapse(metric, settings, Keep(), 1, with_ids=True, collapses=source.by_points).add_to(
-        graph, blocks.refs
-    )
+    collapse = Collapse(metric, settings, Keep(), 1, with_ids=True, collapses=source.by_points)
+    collapsed = collapse.add_to(graph, blocks.refs)
     links = source.pairs(graph.scope("Join"), metric, collapsed.new, mode="links").blocks
     streams, reads = [collapsed.waiting, Components().add_to(graph, [links], collapsed)], [BLOCKS, LABELS, LARGEST]
     told = exchange(graph, "NameLeaders", streams, _name_leaders, collapsed.totals, reads=reads).main

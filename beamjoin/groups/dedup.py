@@ -26,10 +26,11 @@ from beamjoin.exchange.graph import Graph
 from beamjoin.exchange.messages import Hold, Inbox, Send
 from beamjoin.exchange.shuffle import exchange
 from beamjoin.exchange.step import Output
-from beamjoin.groups import stats, survivors
+from beamjoin.groups import stats
 from beamjoin.groups.components import LABELS, LARGEST, Components, mean_bytes
 from beamjoin.groups.duplicates import BLOCKS, Collapse, CollapsedBlock, CollapsedRef
 from beamjoin.groups.keep import Keep, ranked
+from beamjoin.groups.survivors import GreedyPass
 from beamjoin.metrics import Metric
 from beamjoin.phases.join import PairSource
 from beamjoin.phases.prepare import prepared
@@ -114,9 +115,8 @@ class Dedup:
         pairs = labels.take(np.flatnonzero((labels["distinct"] == 2) & (labels["partner"] < RIGHT) & may_win))
         removals = _as_kept(block, pairs["row"] - inbox.key, totals, with_ranks=True)
         is_claim = None if block.ranks is None else np.ones(len(pairs), bool)
-        yield _to_blocks(
-            _REMOVALS, removals.changed(row=pairs["partner"], score=pairs["score"], is_claim=is_claim), totals
-        )
+        removals = removals.changed(row=pairs["partner"], score=pairs["score"], is_claim=is_claim)
+        yield _to_blocks(_REMOVALS, removals, totals)
 
         if large := labels.take(np.flatnonzero(labels["distinct"] > 2)):
             self._check_size(block, large, mean_bytes(totals))
@@ -142,9 +142,7 @@ class Dedup:
         order = self.keep.order(members.get("rank"), members["kept"])
         order = order[order_of((2 * components + ~old)[order])]
         members, seed = members.take(order), seeds.derive(self.settings.seed, "walk")
-        greedy = survivors.GreedyPass(
-            self.metric, members["points"], components[order], seed, context.threads, context.status.check
-        )
+        greedy = GreedyPass(self.metric, members["points"], components[order], seed, context.threads, context.status)
         earlier, later, scores = greedy.removals(old[order], self.keep.only_against)
         removals = Columns(kept=members["kept"], id=members["id"]).take(earlier)
         yield _to_blocks(_REMOVALS, removals.changed(row=members["kept"][later], score=scores), totals)
@@ -166,9 +164,8 @@ class Dedup:
         """Whether the keep rule puts each claimant before the row that it claims."""
         assert block.ranks is not None
         own = take_ids(block.ranks, claims["row"] - block.first_row)
-        order = self.keep.order(
-            pa.concat_arrays([claims["rank"], own]), np.concatenate([claims["kept"], claims["row"]])
-        )
+        rows = np.concatenate([claims["kept"], claims["row"]])
+        order = self.keep.order(pa.concat_arrays([claims["rank"], own]), rows)
         turns = np.empty(len(order), np.int64)
         turns[order] = np.arange(len(order))
         return turns[: len(own)] < turns[len(own) :]

@@ -191,9 +191,7 @@ class Collapse:
 
         # A user's metric may find a point far from itself. Its duplicates then all stay live.
         shared = own[follows | (duplicates > 0)]
-        scores = (
-            np.asarray(self.metric.scores(block.points, shared, shared), np.float64) if len(shared) else np.empty(0)
-        )
+        scores = np.asarray(self.metric.scores(block.points, shared, shared) if len(shared) else [], np.float64)
         collapses = np.zeros(len(own), bool)
         collapses[shared] = self.metric.accepts(scores)
         dead = collapses[heads] & (follows | (heads != own))

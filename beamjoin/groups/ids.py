@@ -105,9 +105,8 @@ def _warn(sides: Sequence[int], stats: Stats, counters: Counters) -> Stats:
             [],
         )
         if repeats := rows - blank - distinct:
-            faults.append(
-                f"{_rows(repeats)} the id of an earlier row, such as {counters.least(f'example {side}')[0][1]}"
-            )
+            ((_, example),) = counters.least(f"example {side}")
+            faults.append(f"{_rows(repeats)} the id of an earlier row, such as {example}")
         if blank:
             faults.append(f"{_rows(blank)} a blank id")
         if faults:

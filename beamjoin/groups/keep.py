@@ -102,9 +102,8 @@ def _hold(_context: ExecutionContext, ref: BlockRef) -> Iterator[Hold]:
 def _read_ranks(keep: Keep, context: ExecutionContext, keyed: tuple[int, pa.Table]) -> Iterator[Hold | Output]:
     cells = RankColumn.of(keyed[1].column(0), str(keep.column))
     yield Hold("ranks", keyed[0], context.store.put(Columns(text=cells.text, numbers=cells.numbers), once=True))
-    yield Output(
-        "totals", Counters.of(text=cells.numbers is None, filled=cells.filled, like_numbers=cells.like_numbers)
-    )
+    totals = Counters.of(text=cells.numbers is None, filled=cells.filled, like_numbers=cells.like_numbers)
+    yield Output("totals", totals)
 
 
 def _rank(keep: Keep, context: ExecutionContext, inbox: Inbox, totals: Counters) -> Iterator[RankedRef | BlockRef]:

@@ -44,18 +44,15 @@ class AuditedDuplicates(NamedTuple):
             # With one distinct point the join samples nothing.
             return stats | audit.summary(*[duplicates if len(duplicates) else self.duplicates] * 2)
         pairs = distinct + int(duplicates.sum())
-        recall, *interval = (
-            1 - (1 - own) * distinct / pairs for own in (stats["audit_recall"], *stats["audit_interval"])
-        )
+        shares = stats["audit_recall"], *stats["audit_interval"]
+        recall, *interval = (1 - (1 - share) * distinct / pairs for share in shares)
         return stats | {"audit_pairs": pairs, "audit_recall": recall, "audit_interval": interval}
 
 
 def of_components(table: Columns) -> tuple[Counters, Columns]:
     """The counts of finished components, and the ``first`` row and the ``size`` of those that may be the largest."""
-    sizes = table["size"]
-    counters = Counters.of(
-        components=len(sizes), linked_rows=sizes.sum(), linked_duplicates=(sizes - table["distinct"]).sum()
-    )
+    sizes, duplicates = table["size"], table["size"] - table["distinct"]
+    counters = Counters.of(components=len(sizes), linked_rows=sizes.sum(), linked_duplicates=duplicates.sum())
     largest = Columns(first=table["first"], size=sizes)
     if len(sizes) > _LARGEST_SHOWN:
         largest = largest.take(np.flatnonzero(sizes >= np.partition(sizes, -_LARGEST_SHOWN)[-_LARGEST_SHOWN]))
@@ -80,9 +77,7 @@ def with_clusters(stats: Stats, counters: Counters) -> Stats:
     if "audited" in counters.summaries and "audit_rows" in stats:
         stats = counters.summaries["audited"].added_to(stats)
     return stats | {
-        "rows": sums["rows"],
-        "empty_rows": sums["empty_rows"],
-        "point_bytes": sums["point_bytes"],
+        **{name: sums[name] for name in ("rows", "empty_rows", "point_bytes")},
         "pairs": sums["links"] + sums["linked_duplicates"],
         "clusters": sums["rows"] - sums["linked_rows"] + sums["components"],
         "largest_clusters": [[name, -size] for size, _, name in counters.least("largest")],

@@ -10,13 +10,14 @@ is cut into runs, again and again, and each run meets the survivors before it on
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from beamjoin.core import seeds
 from beamjoin.core.points import Points
 from beamjoin.core.runs import run_starts
+from beamjoin.exchange.status import Status
 from beamjoin.kernels import trees
 from beamjoin.lsh import bits, roles
 from beamjoin.metrics.base import Metric
@@ -42,7 +43,7 @@ class GreedyPass:
     """The greedy pass over some components. Its comparisons are exact.
 
     The points are sorted by component, which are numbered from 0, and then in the order in which they get to stay. All
-    arrays of points here ascend. ``check`` is called often, and may raise to stop the pass.
+    arrays of points here ascend. The pass stops soon after the ``status`` has been cancelled.
     """
 
     def __init__(
@@ -52,7 +53,7 @@ class GreedyPass:
         components: np.ndarray,
         seed: int,
         threads: int,
-        check: Callable[[], None] = lambda: None,
+        status: Status | None = None,
     ) -> None:
         sample = points.take(seeds.generator(seed, "walk").choice(len(points), min(len(points), 1024), replace=False))
         pairs = float(np.square(np.bincount(components).astype(float)).sum()) / 8
@@ -63,7 +64,7 @@ class GreedyPass:
         self._run = int(math.sqrt(2 * _RUN_COST / self._tile_plan.check_cost)) + _RUNS
         self._dropped = np.zeros(len(points), np.uint8)
         self._is_crowded = False
-        self._check = check
+        self._check = (status or Status()).check
         self.decided: list[Pairs] = [_NO_PAIRS]
 
     def removals(self, old: np.ndarray, only_against: bool = False) -> Pairs:

@@ -82,10 +82,8 @@ class Command(ABC):
         """Add its steps. Without a sink and without ``shows_pairs``, only the stats are needed."""
 
     def removed_schema(self) -> pa.Schema:
-        new, old = self.sources[0].id_type, self.sources[-1].id_type
-        return pa.schema(
-            {"id": new, "kept_id": new if new == old else pa.string(), self.metric.score_name: pa.float64()}
-        )
+        new, old, score = self.sources[0].id_type, self.sources[-1].id_type, self.metric.score_name
+        return pa.schema({"id": new, "kept_id": new if new == old else pa.string(), score: pa.float64()})
 
     @cached_property
     def _carried(self) -> Carried | None:
@@ -129,11 +127,10 @@ class JoinCommand(Command):
         if self.matching.is_on:
             matched = match(graph, join, self.metric, blocks, self.matching, id_types, self._carry(inputs))
             return CommandOutputs(matched.tables, [matched.pairs], blocks.refs)
-        result = pairs = join.pairs(
-            graph, self.metric, blocks, "count" if sink is None and not shows_pairs else "pairs"
-        ).blocks
+        mode = "count" if sink is None and not shows_pairs else "pairs"
+        result = pairs = join.pairs(graph, self.metric, blocks, mode).blocks
         if isinstance(sink, Target):
-            result = graph.step("Tables", pairs, partial(_pair_table, self.metric.score_name), counts=False).main
+            result = graph.plain_step("Tables", pairs, partial(_pair_table, self.metric.score_name))
         return CommandOutputs(result, [pairs], blocks.refs)
 
 
@@ -175,7 +172,7 @@ class DedupCommand(Command):
             if len(source.schema_of([keep.column])) != 1:
                 names = listed(source.schema_of().names)
                 raise InputError(f"--keep {keep.rule}:{keep.column} must name one column; there are {names}")
-            every_row = graph.step("SelectAll", inputs.blocks.refs, _every_new_row, counts=False).main
+            every_row = graph.plain_step("SelectAll", inputs.blocks.refs, _every_new_row)
             column = fetch(inputs, graph.scope("KeepColumn"), every_row, 0, [keep.column])
         found = Dedup(self.metric, self.settings, keep).add_to(graph, Join(self.settings), inputs.blocks, column)
         verbatim = isinstance(sink, Target) and sink.encoding.verbatim

@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from beamjoin.errors import InputError
 from beamjoin.exchange.context import ExecutionContext, in_process
-from beamjoin.exchange.counters import Counters, Stats
+from beamjoin.exchange.counters import Stats
 from beamjoin.exchange.graph import Graph
 from beamjoin.exchange.local import LocalRef
 from beamjoin.groups.ids import check_ids
 from beamjoin.jobs.commands import Command
 from beamjoin.jobs.outputs import Destination, Outputs, Sink
+from beamjoin.read.batches import BAD_ROWS_SCHEMA
 from beamjoin.read.description import described
-from beamjoin.read.source import BAD_ROWS_SCHEMA
 from beamjoin.storage import locations
 from beamjoin.transforms import read, write
 from beamjoin.write.target import Target, discard
@@ -56,7 +56,7 @@ class Job:
         if sides and found.ids is not None:
             check_ids(graph.scope("CheckIds"), found.ids, sides)
         description = described([source.layout for source in command.sources], command.metric)
-        reading.report(partial(_with_inputs, description))
+        reading.report(partial(read.with_rows, description))
 
         commits = []
         for name, sink, elements, expected in (
@@ -65,7 +65,7 @@ class Job:
             ("Result", result, found.result, command.counted_as),
         ):
             if isinstance(sink, LocalRef):
-                graph.step(f"Collect{name}", elements, partial(collect, sink), counts=False)
+                graph.plain_step(f"Collect{name}", elements, partial(collect, sink))
             elif sink is not None:
                 parts = write.staged(writing := graph.scope(f"Write{name}"), sink, elements)
                 commits.append(partial(write.committed, writing, sink, parts, expected=expected))
@@ -82,7 +82,7 @@ class Job:
         if outputs.report:
             write.write_text(graph, "WriteReport", outputs.report, render(stats))
         if outputs.stats:
-            text = graph.step("FormatStats", stats, _as_json, counts=False).main
+            text = graph.plain_step("FormatStats", stats, _as_json)
             write.write_text(graph, "WriteStats", outputs.stats, text)
         if self.announce is not None:
             self.announce(description["compared"])
@@ -108,10 +108,6 @@ def collect(into: LocalRef[list[Any]], _context: ExecutionContext, element: Any)
     """The step that appends its elements to a list in this process."""
     into.get().append(element)
     return ()
-
-
-def _with_inputs(description: Stats, stats: Stats, counters: Counters) -> Stats:
-    return read.with_rows(stats, counters) | description
 
 
 def _as_json(_context: ExecutionContext, stats: Stats) -> Iterator[str]:

@@ -69,7 +69,7 @@ class Arrange:
         if pairs.audited is not None:
             streams.append(graph.step("SendAudited", pairs.audited, _send_audited, starts).main)
         if self.keep_unmatched:
-            left = graph.step("LeftBlocks", blocks.refs, _left_blocks, counts=False).main
+            left = graph.plain_step("LeftBlocks", blocks.refs, _left_blocks)
             streams.append(graph.step("SendRows", left, _send_rows, starts).main)
         reads = [_PAIRS, _TRUE, _ROWS, _PARTNERS]
         arranged = exchange(graph, "Arrange", streams, self._arrange, index, reads=reads, outputs=["chosen"])

@@ -82,7 +82,7 @@ class Carry:
         """From (range, Matches) to (range, table). A range asks the blocks for each of its rows once."""
         carried = self.carried
         sides = [side for side, schema in enumerate(carried.schemas) if len(schema)]
-        stored = graph.step("StoreMatches", matches, _store, counts=False).main
+        stored = graph.plain_step("StoreMatches", matches, _store)
         asked = graph.step("Ask", stored, partial(_ask, sides, len(carried.schemas)), index, outputs=_ASKED)
         streams = [asked.main]
         for side in sides:
@@ -95,7 +95,7 @@ class Carry:
 
     def to_rows(self, graph: Graph, tables: beam.PCollection) -> beam.PCollection:
         """From (block id, table) for whole blocks of the first input, to the same with the carried columns."""
-        selections = graph.step("Select", tables, _whole_block, counts=False).main
+        selections = graph.plain_step("Select", tables, _whole_block)
         fetched = self.fetch(graph.scope("Fetch"), selections, 0, self.carried.names)
         return graph.step("AddColumns", fetched, partial(_side_by_side, self.carried.naming)).main
 

@@ -6,7 +6,7 @@ A few rows may have most of the pairs, so the cuts come from a sample of the pai
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,7 @@ MOST_SAMPLED = 1 << 15
 _PAIRS_PER_SAMPLED = 64
 
 
-@dataclass(frozen=True, eq=False)
-class LeftRowSample:
+class LeftRowSample(NamedTuple):
     """A summary of where the pairs lie: some of their left ``rows``, and how many pairs each stands for."""
 
     rows: np.ndarray
@@ -35,9 +34,7 @@ class LeftRowSample:
 
     @staticmethod
     def merge(parts: Sequence[LeftRowSample]) -> LeftRowSample:
-        whole = LeftRowSample(
-            *(np.concatenate([getattr(part, name) for part in parts]) for name in ("rows", "weights"))
-        )
+        whole = LeftRowSample(*map(np.concatenate, zip(*parts, strict=True)))
         if len(whole.rows) <= MOST_SAMPLED:
             return whole
         stride = int(whole.weights.sum()) // MOST_SAMPLED + 1

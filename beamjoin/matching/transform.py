@@ -57,7 +57,7 @@ def match(
     arranged = arrange.add_to(graph, pairs, blocks, index)
     graph.report(partial(_with_options, matching))
     if carry is None:
-        return Matched(graph.step("Tables", arranged.matches, _table_of, counts=False).main, arranged.pairs)
+        return Matched(graph.plain_step("Tables", arranged.matches, _table_of), arranged.pairs)
     return Matched(carry.to_matches(graph.scope("Carry"), arranged.matches, index), arranged.pairs)
 
 

@@ -10,15 +10,9 @@ import numpy as np
 from beamjoin.core import probability
 from beamjoin.core.points import Points
 from beamjoin.kernels import Stage, checks, hashing
+from beamjoin.metrics import features
 from beamjoin.metrics.base import HashFamily, Index, Prefilter, Stages, checked_threshold
-from beamjoin.metrics.features import (
-    GAUSSIAN_SPREAD,
-    Ball,
-    Euclidean,
-    gaussian_panels,
-    principal_prefilters,
-    vector_check_cost,
-)
+from beamjoin.metrics.features import Ball, Euclidean
 from beamjoin.metrics.sparse import SparseCosine
 
 
@@ -27,7 +21,7 @@ class SignFamily(HashFamily):
 
     def __init__(self, threshold: float, width: int) -> None:
         # Rounding turns each of two vectors by at most half the first angle. The second covers the hyperplanes.
-        rounding = 1.1 * math.sqrt(width) / hashing.QUANTUM + 2 / GAUSSIAN_SPREAD
+        rounding = 1.1 * math.sqrt(width) / hashing.QUANTUM + 2 / features.GAUSSIAN_SPREAD
         self.p1 = max(0.0, self.collision_probability(threshold) - rounding / math.pi)
         self.cost = 2 + width / 14
 
@@ -37,7 +31,7 @@ class SignFamily(HashFamily):
 
     def hashes(self, points: Points, seed: int, count: int) -> np.ndarray:
         rows = hashing.quantize(*hashing.standardize(points.values, True, np.zeros(points.width), 1))
-        return hashing.project(rows, gaussian_panels(seed, points.width, count))[:, :count] > 0
+        return hashing.project(rows, features.gaussian_panels(seed, points.width, count))[:, :count] > 0
 
 
 @dataclass
@@ -92,7 +86,11 @@ class Cosine(Euclidean):
         return empty
 
     def check_cost(self, sample: Points) -> float:
-        return SparseCosine(self.bound).check_cost(sample) if sample.kind == "sparse" else vector_check_cost(sample)
+        return (
+            SparseCosine(self.bound).check_cost(sample)
+            if sample.kind == "sparse"
+            else features.vector_check_cost(sample)
+        )
 
     def index_cost(self, points: Points, members: np.ndarray) -> float:
         return SparseCosine(self.bound).index_cost(points, members) if points.kind == "sparse" else math.inf
@@ -104,7 +102,7 @@ class Cosine(Euclidean):
         if sample.kind == "sparse":
             return []
         signs = [SignPrefilter(SignFamily(self.bound, sample.width), words) for words in (2, 4)]
-        return [*signs, *principal_prefilters(sample, self._chord, True, seed)]
+        return [*signs, *features.principal_prefilters(sample, self._chord, True, seed)]
 
     def ball(self, sample: Points) -> Ball:
         return Ball.fit(sample, True, self._chord)

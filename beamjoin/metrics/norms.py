@@ -10,16 +10,9 @@ import numpy as np
 from beamjoin.core import seeds
 from beamjoin.core.points import Points
 from beamjoin.kernels import checks, hashing
-from beamjoin.metrics import grids
+from beamjoin.metrics import features, grids
 from beamjoin.metrics.base import HashFamily, Metric, Prefilter, checked_radius
-from beamjoin.metrics.features import (
-    Ball,
-    Euclidean,
-    group_sum_prefilters,
-    middle_of,
-    principal_prefilters,
-    vector_check_cost,
-)
+from beamjoin.metrics.features import Ball, Euclidean
 
 
 def _collision(norm: str, gap: float) -> float:
@@ -69,13 +62,13 @@ class _Norm(Metric):
         return checks.vector_scores(points.values, self.name, left, right)
 
     def family(self, sample: Points, seed: int) -> StableFamily:
-        center, (left, right) = middle_of(sample.values), grids.neighbours_in(len(sample))
+        center, (left, right) = features.middle_of(sample.values), grids.neighbours_in(len(sample))
         distances = self.scores(_folded(sample.slice(0, len(left) + 1), center, self.bound), left, right)
         width = grids.choose_width(self.bound, distances, functools.partial(_collision, self.name))
         return StableFamily(self.name, self.bound, center, width)
 
     def check_cost(self, sample: Points) -> float:
-        return vector_check_cost(sample)
+        return features.vector_check_cost(sample)
 
 
 class L2(_Norm, Euclidean):
@@ -84,7 +77,7 @@ class L2(_Norm, Euclidean):
     name = "l2"
 
     def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
-        return principal_prefilters(sample, self.bound, False, seed)
+        return features.principal_prefilters(sample, self.bound, False, seed)
 
     def ball(self, sample: Points) -> Ball:
         return Ball.fit(sample, False, self.bound)
@@ -96,4 +89,4 @@ class L1(_Norm):
     name = "l1"
 
     def prefilters(self, sample: Points, seed: int) -> list[Prefilter]:
-        return group_sum_prefilters(sample, self.bound)
+        return features.group_sum_prefilters(sample, self.bound)

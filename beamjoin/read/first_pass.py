@@ -94,9 +94,8 @@ class RowCounts:
                 raise InputError(f"the {('first', 'second')[later.side]} input: {error}") from None
         lines, continues = later.lines + self.lines * later.continues, self.continues and later.continues
         shape, id_type = self.shape or later.shape, types.merge(self.partial_id_type, later.partial_id_type)
-        return RowCounts(
-            self.position, self.read + later.read, self.good + later.good, lines, continues, shape, id_type
-        )
+        read, good = self.read + later.read, self.good + later.good
+        return RowCounts(self.position, read, good, lines, continues, shape, id_type)
 
 
 def starts_of(counts: Iterable[RowCounts], start: RowCounts | None = None) -> Iterator[tuple[RowCounts, RowCounts]]:

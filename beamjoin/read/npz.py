@@ -36,11 +36,8 @@ class NpzReader(Reader):
 
     def partial_schemas(self, file_range: FileRange) -> Iterator[pa.Schema]:
         with _opened(file_range.file) as (stream, archive):
-            yield from (
-                [_matrix(stream, file_range.file).schema]
-                if _is_sparse(archive)
-                else super().partial_schemas(file_range)
-            )
+            is_sparse = _is_sparse(archive)
+            yield from [_matrix(stream, file_range.file).schema] if is_sparse else super().partial_schemas(file_range)
 
     def batches(self, file_range: FileRange, layout: Layout) -> Iterator[RawBatch]:
         first_row = 0

@@ -226,9 +226,7 @@ class Rereading:
             table = pa.Table.from_arrays([batch.raw.lines()], ["lines"])  # type: ignore[attr-defined]
         else:
             table = self._with_chosen(whole_rows(batch.raw, batch.layout))
-        return _RereadBatch(
-            len(table), lambda positions: table if len(positions) == len(table) else _take(table, positions)
-        )
+        return _RereadBatch(len(table), lambda index: table if len(index) == len(table) else _take(table, index))
 
     def _points(self, members: Members, curves: np.ndarray) -> pa.Table:
         positions = members.positions(curves)

@@ -15,28 +15,15 @@ from beamjoin.core.points import Kind
 from beamjoin.errors import InputError
 from beamjoin.forks import cached_property
 from beamjoin.read import splits
-from beamjoin.read.batches import BAD_ROWS_SCHEMA, Batch, ParsedBatch
 from beamjoin.read.chosen_columns import ChosenColumns
 from beamjoin.read.folders import Folders
 from beamjoin.read.formats import data_pattern, detect_format, reader_for
 from beamjoin.read.layout import Layout
-from beamjoin.read.options import FORMATS, BadRowError, ReadOptions
+from beamjoin.read.options import ReadOptions
 from beamjoin.read.reader import Reader
 from beamjoin.read.splits import FileGroup, Split
 from beamjoin.storage.access import File
 from beamjoin.storage.listing import Listing
-
-__all__ = [
-    "BAD_ROWS_SCHEMA",
-    "FORMATS",
-    "BadRowError",
-    "Batch",
-    "ParsedBatch",
-    "ReadOptions",
-    "Source",
-    "Split",
-    "open_source",
-]
 
 _FIXED_SCHEMAS = ("lines", "documents")
 # The launcher opens at most so many large files to learn whether they can be split.
@@ -48,7 +35,7 @@ class Source:
     """An input whose columns and kind are known.
 
     Attributes:
-        format: One of `FORMATS`, or "memory".
+        format: One of `options.FORMATS`, or "memory".
         schema: Of whole rows. It is that of `schema_of` only if they were asked for.
     """
 

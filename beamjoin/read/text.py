@@ -185,10 +185,8 @@ def _blocks(file_range: FileRange, head: Head, origin: Origin, size: int) -> Ite
             origin.offset = position
         else:
             position = len(stream.read(head.mark))
-        last = b""
-        for last in (_read_until if _is_whole_file(file_range) else _read_lines_until)(
-            stream, position, file_range.stop, size
-        ):
+        last, read = b"", _read_until if _is_whole_file(file_range) else _read_lines_until
+        for last in read(stream, position, file_range.stop, size):
             yield last
         if file_range.stop is not None and not last.endswith(b"\n"):
             yield from _through_line_feed(stream, 0, None)

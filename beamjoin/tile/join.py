@@ -171,16 +171,14 @@ class TileJoin:
         if parents is None and duplicates is None:
             yield found
             return
-        marked = (
-            self._watched if duplicates is None or parents is not None or self._counting else duplicates.are_several
-        )
+        is_plain = parents is None and not self._counting
+        marked = duplicates.are_several if duplicates is not None and is_plain else self._watched
         listed = marked.take(found.left) | marked.take(found.right)
         if parents is not None:
             yield self._links(found.only(~listed), parents)
         elif duplicates is not None and self._counting:
-            yield found.only(slice(0))._replace(
-                unlisted=int(duplicates.pairs_for(found.left, found.right)[~listed].sum())
-            )
+            unlisted = int(duplicates.pairs_for(found.left, found.right)[~listed].sum())
+            yield found.only(slice(0))._replace(unlisted=unlisted)
         else:
             yield found.only(~listed)
         if not listed.any():

@@ -114,9 +114,8 @@ def choose_tile_plan(
                 best, least = plan, cost
     wanted = method in ("projection", "sift") or (method == "cheapest" and least > _WORTH_A_PROJECTION_MODEL)
     if wanted and isinstance(metric, Euclidean) and sample.kind == "vector" and sample.width <= WIDEST:
-        return dataclasses.replace(
-            best, projection_model=ProjectionModel.fit(metric.ball(sample), sample, pairs, points, miss, check_cost)
-        )
+        model = ProjectionModel.fit(metric.ball(sample), sample, pairs, points, miss, check_cost)
+        return dataclasses.replace(best, projection_model=model)
     return best
 
 
@@ -156,7 +155,6 @@ def share_in_range(boxes: Stage | None, left: np.ndarray, right: np.ndarray | No
 
 def pairs_of(pair_ranges: np.ndarray) -> np.ndarray:
     """The number of pairs in each pair range."""
-    rows = (pair_ranges[:, 1] - pair_ranges[:, 0]).astype(np.int64)
-    return rows * (pair_ranges[:, 3] - pair_ranges[:, 2]) - (pair_ranges[:, 0] == pair_ranges[:, 2]) * (
-        rows * (rows + 1) // 2
-    )
+    a0, a1, b0, b1 = pair_ranges.T
+    rows = (a1 - a0).astype(np.int64)
+    return rows * (b1 - b0) - (a0 == b0) * (rows * (rows + 1) // 2)

@@ -78,9 +78,8 @@ class Workspace:
     @property
     def stages_cost(self) -> float:
         """Cycles that ``stages`` would still take."""
-        return (
-            0 if self.plan.prefilter is None or "stages" in vars(self) else len(self.points) * self.plan.prefilter.cost
-        )
+        prefilter = self.plan.prefilter
+        return 0 if prefilter is None or "stages" in vars(self) else len(self.points) * prefilter.cost
 
     def stages_share(self, product: Product) -> float:
         """The part of ``stages_cost`` that one large bucket's product bears."""

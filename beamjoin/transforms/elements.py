@@ -28,7 +28,7 @@ from beamjoin.exchange.graph import Broadcast, Graph
 from beamjoin.exchange.messages import Hold, Inbox, Send
 from beamjoin.exchange.pickles import SignedPickles
 from beamjoin.exchange.shuffle import exchange
-from beamjoin.exchange.step import BundleStep, Output
+from beamjoin.exchange.step import MAIN, BundleStep, Output, Results
 from beamjoin.exchange.store import Ref
 from beamjoin.metrics.tokens import hash_sets
 from beamjoin.read.columns import Names
@@ -122,9 +122,7 @@ class _DealBundle(BundleStep):
         count = len(columns)
         check_counts("rows", count, min(count, summary.rows))
         # The sort is stable, so a range's first id comes before the id that equals it.
-        order = arrow.to_numpy(pc.sort_indices(pa.concat_arrays([starts, columns["ids"]]))).astype(np.int64) - len(
-            starts
-        )
+        order = _order_of(pa.concat_arrays([starts, columns["ids"]])) - len(starts)
         ranges = np.empty(count, np.int64)
         ranges[order[order >= 0]] = np.cumsum(order < 0)[order >= 0]
         self._sizes = self._sizes + np.bincount(ranges, minlength=len(starts) + 1)
@@ -170,7 +168,7 @@ def _number(side: int, context: ExecutionContext, inbox: Inbox) -> Iterator[Bloc
     check_counts("rows", int(counts["own"].sum()), len(found or ()))
     if found is None:
         return
-    order = arrow.to_numpy(pc.sort_indices(found["ids"])).astype(np.int64)
+    order = _order_of(found["ids"])
     _check_distinct(take_ids(found["ids"], order))
     for start, stop in rows.block_ranges(found["sizes"][order], context.scaled(rows.BLOCK_BYTES)):
         part, short_rows = found.take(order[start:stop]), 0 if before + start else int(counts["short_rows"].sum())
@@ -180,6 +178,10 @@ def _number(side: int, context: ExecutionContext, inbox: Inbox) -> Iterator[Bloc
         if (whole := part.get("whole")) is not None:
             table = pa.Table.from_struct_array(whole.field(0)).replace_schema_metadata(whole.type.field(0).metadata)
             yield Output("whole", (block.first_row, context.store.put(table)))
+
+
+def _order_of(ids: pa.Array) -> np.ndarray:
+    return arrow.to_numpy(pc.sort_indices(ids)).astype(np.int64)
 
 
 def _check_distinct(sorted_ids: pa.Array) -> None:
@@ -207,10 +209,9 @@ def _hold(_context: ExecutionContext, element: Selection | tuple[int, Ref[pa.Tab
     yield Hold(_MASKS if isinstance(element, Selection) else _WHOLE, element[0], element)
 
 
-def _keep(pickles: SignedPickles, context: ExecutionContext, inbox: Inbox) -> Iterator[Output]:
+def _keep(pickles: SignedPickles, context: ExecutionContext, inbox: Inbox) -> Results:
     table, staying = context.store.get(inbox.value(_WHOLE)[1]), inbox.value(_MASKS).positions(context.store)
     table = table if len(staying) == len(table) else table.take(arrow.from_numpy(staying))
-    elements = (
-        map(pickles.loads, table[PICKLED].to_pylist()) if PICKLED in table.column_names else [table] * bool(table)
-    )
-    return (Output("main", element) for element in elements)
+    if PICKLED in table.column_names:
+        return (Output(MAIN, pickles.loads(each)) for each in table[PICKLED].to_pylist())
+    return [table] if len(table) else []

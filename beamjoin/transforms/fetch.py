@@ -19,9 +19,8 @@ from beamjoin.exchange.graph import Broadcast, Graph
 from beamjoin.exchange.messages import Hold, Inbox
 from beamjoin.exchange.shuffle import exchange
 from beamjoin.exchange.step import Output
-from beamjoin.read import first_pass
 from beamjoin.read.chosen_columns import ChosenColumns
-from beamjoin.read.first_pass import InputPosition, RowCounts
+from beamjoin.read.first_pass import InputPosition, RowCounts, starts_of
 from beamjoin.read.reader import Reader
 from beamjoin.read.second_pass import KEEPING, Provenance, ReadRequest, Rereading, Selection, View, requests_of
 from beamjoin.read.source import FileSource
@@ -77,9 +76,7 @@ def _key_of(position: InputPosition, field: str | None) -> int:
 
 
 def _index(side: int, field: str, counts: Iterable[RowCounts]) -> _KeyRanges:
-    own = [
-        (start.good, each.position) for each, start in first_pass.starts_of(counts) if each.side == side and each.good
-    ]
+    own = [(start.good, each.position) for each, start in starts_of(counts) if each.side == side and each.good]
     return _KeyRanges([start for start, _ in own], [_key_of(position, field) for _, position in own])
 
 

@@ -127,9 +127,8 @@ class _OnElements(beam.PTransform):
                 continue
             declared = tuple(shapes.typed_fields(side) or ()) or None
             fields = fields.among(declared) if declared else fields
-            gather = Gather(
-                self._metric, self._kind, fields, declared, None if k else keeps, self._pickles, elements.stored
-            )
+            kept = None if k else keeps
+            gather = Gather(self._metric, self._kind, fields, declared, kept, self._pickles, elements.stored)
             found = elements.numbered(graph.scope(f"Blocks{k}"), side, gather, k)
             blocks.append(found.blocks)
             whole = whole if k else found.whole
@@ -138,9 +137,7 @@ class _OnElements(beam.PTransform):
     def _emit(self, graph: Graph, results: beam.PCollection, row: Any, types: list[Any]) -> beam.PCollection:
         """Arrow tables, or their rows, with a schema that is as exact as the input's type hints."""
         emit = partial(_as_results, self._metric.score_name, None if self._as_blocks else row)
-        hint = (
-            pa.Table if self._as_blocks else RowTypeConstraint.from_fields(list(zip(row._fields, types, strict=True)))
-        )
+        hint = pa.Table if self._as_blocks else RowTypeConstraint.from_fields([*zip(row._fields, types, strict=True)])
         return graph.apply(f"{row.__name__}s", results, beam.FlatMap(emit).with_output_types(hint))
 
 
@@ -228,11 +225,7 @@ class Deduplicate(_OnElements):
             self._numbered(graph, sides, "tables" if self._as_blocks else "elements"),
             self._keep.column,
         )
-        column = (
-            None
-            if name is None
-            else graph.step("KeepColumn", whole, partial(elements.column_of, name), counts=False).main
-        )
+        column = None if name is None else graph.plain_step("KeepColumn", whole, partial(elements.column_of, name))
         found = Dedup(self._metric, self._settings, self._keep).add_to(graph, Join(self._settings), blocks, column)
         outputs = {"kept": elements.kept(graph, whole, found.kept, self._pickles)}
         outputs["kept"].element_type = pa.Table if self._as_blocks or hint is pa.RecordBatch else hint or typehints.Any

@@ -78,10 +78,10 @@ def read(graph: Graph, sources: Sequence[Source], metric: Metric) -> Inputs:
 
     listed = [each if isinstance(each, FileSource) else _in_memory(each, pipeline) for each in sources]
     shipped = LocalRef.to(listed, pipeline) if in_process(pipeline) else listed
-    groups = graph.step("List", None, functools.partial(steps.file_groups, shipped), counts=False).main
+    groups = graph.plain_step("List", None, functools.partial(steps.file_groups, shipped))
     if context.is_distributed and any(source.is_slow_to_cut(split_bytes) for source in files):
         groups = spread(graph, "file groups", groups)
-    subsplits = graph.step("Cut", groups, steps.cut, counts=False).main
+    subsplits = graph.plain_step("Cut", groups, steps.cut)
     subsplits = spread(graph, "subsplits", subsplits) if context.is_distributed else subsplits
 
     are_grouped = count > context.scaled(FEW_SUBSPLITS)
@@ -96,12 +96,12 @@ def read(graph: Graph, sources: Sequence[Source], metric: Metric) -> Inputs:
     return Inputs(sources, blocks, numbered["bad"], numbered["provenances"], parsed["counts"], are_grouped)
 
 
-def with_rows(stats: Stats, counters: Counters) -> Stats:
-    """Add ``rows_read``, ``rows_used`` and ``bad_rows`` to a join's stats, and check that no row went missing."""
+def with_rows(description: Stats, stats: Stats, counters: Counters) -> Stats:
+    """Add the rows that were read and the description to a join's stats, and check that no row went missing."""
     read, good = counters.sums["read"], counters.sums["good"]
     if good != stats["rows"]:
         raise LostDataError(f"{good:,} rows were read, but {stats['rows']:,} reached the join")
-    return stats | {"rows_read": read, "rows_used": good - stats["empty_rows"], "bad_rows": read - good}
+    return stats | {"rows_read": read, "rows_used": good - stats["empty_rows"], "bad_rows": read - good} | description
 
 
 def _in_memory(source: Source, pipeline: beam.Pipeline) -> list[InMemory]:
@@ -160,10 +160,8 @@ class _FirstPass:
         for split in group.splits():
             start = first.own + count
             for batch in self._long_batches(context, split) if split.is_long else [None]:
-                position = InputPosition(
-                    first.own + count, start, first.split_group + is_heavy * count // self.group_size
-                )
-                count += 1
+                split_group = first.split_group + is_heavy * count // self.group_size
+                position, count = InputPosition(first.own + count, start, split_group), count + 1
                 if batch is None or not context.is_distributed:
                     yield Subsplit(position, split, batch), None
                 else:
@@ -256,9 +254,7 @@ def _number(
         if parsed.bad is not None:
             bad = store.get(parsed.bad)
             lines = arrow.from_numpy(arrow.to_numpy(arrow.plain(bad["line"])) + start.lines * counts.continues)
-            yield Output(
-                "bad", (counts.position.own, bad.set_column(bad.schema.get_field_index("line"), "line", lines))
-            )
+            yield Output("bad", (counts.position.own, bad.set_column(bad.column_names.index("line"), "line", lines)))
         side, id_type = counts.side, first.id_type or id_types[counts.side]
         for ref in parsed.blocks:
             if id_type is None:

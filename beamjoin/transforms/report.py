@@ -41,13 +41,11 @@ def sampled(
     ]
     sample = Broadcast.of(partial(_merged, scale), graph.total("Samples", *parts))
     for side, source in enumerate(inputs.sources):
-        selections = graph.step(f"Select{side}", None, partial(_select, side), sample, counts=False).main
+        selections = graph.plain_step(f"Select{side}", None, partial(_select, side), sample)
         fetched = fetch(inputs, graph.scope(f"Fetch{side}"), selections, side, view="value")
-        shown = graph.step(f"Show{side}", fetched, partial(_show, side, source.kind, metric), counts=False).main
+        shown = graph.plain_step(f"Show{side}", fetched, partial(_show, side, source.kind, metric))
         values.append(Broadcast(dict, (shown,)))
-    return lambda stats: (
-        graph.step("Render", stats, partial(_render, command, metric), sample, *values, counts=False).main
-    )
+    return lambda stats: graph.plain_step("Render", stats, partial(_render, command, metric), sample, *values)
 
 
 def _sample(scale: Scale, with_strongest: bool, _context: ExecutionContext, pairs: PairBlock) -> Iterator[Output]:

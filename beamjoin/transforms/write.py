@@ -26,7 +26,7 @@ def staged(graph: Graph, target: Target, tables: beam.PCollection) -> beam.PColl
 
     For a mirror the elements are (order, table, file).
     """
-    return graph.step("Stage", tables, _StageBundle(target), counts=False).main
+    return graph.plain_step("Stage", tables, _StageBundle(target))
 
 
 def committed(
@@ -38,17 +38,15 @@ def committed(
     """
     every_part = Broadcast(list, (parts,))
     if not graph.context.is_distributed or not target.is_folder:
-        return graph.step("Commit", stats, partial(_commit, target, expected), every_part, counts=False).main
-    planned = graph.step("Plan", stats, partial(_plan, target, expected), every_part, counts=False).main
-    shards = graph.step(
-        "Assemble", graph.apply("Spread", planned, beam.Reshuffle()), partial(_assemble, target), counts=False
-    ).main
-    return graph.step("Commit", None, partial(_publish, target), Broadcast(list, (shards,)), counts=False).main
+        return graph.plain_step("Commit", stats, partial(_commit, target, expected), every_part)
+    planned = graph.plain_step("Plan", stats, partial(_plan, target, expected), every_part)
+    shards = graph.plain_step("Assemble", graph.apply("Spread", planned, beam.Reshuffle()), partial(_assemble, target))
+    return graph.plain_step("Commit", None, partial(_publish, target), Broadcast(list, (shards,)))
 
 
 def write_text(graph: Graph, label: str, path: str, text: beam.PCollection) -> None:
     """Write the one string of a PCollection as a UTF-8 file."""
-    graph.step(label, text, partial(_write_text, path, locations.resolve(path)), counts=False)
+    graph.plain_step(label, text, partial(_write_text, path, locations.resolve(path)))
 
 
 class _StageBundle(BundleStep):
@@ -80,7 +78,6 @@ class _FolderTotals(NamedTuple):
     """What was planned for a folder. It travels with the shards, so that the commit can tell that it has them all."""
 
     shards: int
-    rows: int
     guarded: int
     stats: Stats
 
@@ -88,8 +85,7 @@ class _FolderTotals(NamedTuple):
 def _plan(target: Target, key: str | None, _context: ExecutionContext, stats: Stats, parts: list[Part]) -> list[Any]:
     parts = commit.accept(target, parts, stats[key] if key else None)
     shards = folders.plan(target, parts)
-    rows, guarded = sum(part.rows for part in parts), sum(part.guarded for part in parts)
-    return [_FolderTotals(len(shards), rows, guarded, stats), *shards]
+    return [_FolderTotals(len(shards), sum(part.guarded for part in parts), stats), *shards]
 
 
 def _assemble(target: Target, context: ExecutionContext, planned: Shard | _FolderTotals) -> list[Any]:
@@ -102,7 +98,7 @@ def _publish(target: Target, _context: ExecutionContext, _impulse: bytes, arrive
     if len(totals) != 1 or not len({shard.rank for shard in shards}) == len(shards) == totals[0].shards:
         raise LostDataError(f"the shards of {target.name} that were written are not those that were planned")
     folders.publish(target, shards)
-    commit.finish(target, totals[0].rows, totals[0].guarded)
+    commit.finish(target, totals[0].guarded)
     return [totals[0].stats]
 
 

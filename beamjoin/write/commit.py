@@ -25,7 +25,8 @@ def commit(target: Target, parts: Iterable[Part], status: Status, expected_rows:
     else:
         with locations.naming_failures(target.name):
             _commit_file(target, ordered, status)
-    return finish(target, sum(part.rows for part in ordered), sum(part.guarded for part in ordered))
+    finish(target, sum(part.guarded for part in ordered))
+    return sum(part.rows for part in ordered)
 
 
 def accept(target: Target, parts: Iterable[Part], expected_rows: int | None) -> list[Part]:
@@ -37,15 +38,14 @@ def accept(target: Target, parts: Iterable[Part], expected_rows: int | None) -> 
     return ordered
 
 
-def finish(target: Target, rows: int, guarded: int) -> int:
-    """Remove the temporary files of an output that is in place, and return its number of rows."""
+def finish(target: Target, guarded: int) -> None:
+    """Remove the temporary files of an output that is in place."""
     discard(target)
     if guarded:
         LOG.warning(
             f"{guarded:,} of the cells in {target.name} got a leading apostrophe, because a spreadsheet would run them "
             "as formulas; --no-formula-guard leaves them as they are"
         )
-    return rows
 
 
 def write_text(name: str, location: str, text: str) -> None:

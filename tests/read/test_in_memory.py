@@ -8,7 +8,7 @@ from reading import BITS, CURVES, SETS, VECTORS, read, sets_of, shrink
 
 from beamjoin.errors import InputError
 from beamjoin.read.in_memory import open_memory
-from beamjoin.read.source import ReadOptions
+from beamjoin.read.options import ReadOptions
 
 TEXTS = ["a b", None, "c"]
 COLUMNS = {"id": ["007", "NA", "x"], "text": TEXTS, "year": [1, 2, 3]}

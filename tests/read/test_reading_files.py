@@ -18,7 +18,8 @@ from reading import CURVES, SETS, VECTORS, read, sets_of, shrink, write
 
 from beamjoin.errors import InputError
 from beamjoin.read import npy, splits
-from beamjoin.read.source import ReadOptions, open_source
+from beamjoin.read.options import ReadOptions
+from beamjoin.read.source import open_source
 from beamjoin.storage import listing
 from beamjoin.values import limits
 
@@ -268,7 +269,8 @@ def test_reading_clean_files_imports_neither_pandas_nor_beam(tmp_path):
     pq.write_table(pa.table({"id": [1], "v": [[0.5]]}), tmp_path / "a.parquet")
     script = """if True:
         import sys
-        from beamjoin.read.source import ReadOptions, open_source
+        from beamjoin.read.options import ReadOptions
+from beamjoin.read.source import open_source
         from beamjoin.metrics import L2, Jaccard
         for path in sys.argv[1:]:
             source = open_source(path, ReadOptions(), None)

@@ -15,8 +15,9 @@ from beamjoin.read import splits
 from beamjoin.read.chosen_columns import ChosenColumns
 from beamjoin.read.first_pass import InMemory, InputPosition
 from beamjoin.read.in_memory import open_memory
+from beamjoin.read.options import ReadOptions
 from beamjoin.read.second_pass import Provenance, Rereading, Selection, requests_of
-from beamjoin.read.source import ReadOptions, open_source
+from beamjoin.read.source import open_source
 from beamjoin.storage import access
 
 SETS, VECTORS, BITS, CURVES = Jaccard(0.5, tokens="split"), L2(1), Hamming(1), Frechet(1)

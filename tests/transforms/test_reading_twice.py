@@ -19,8 +19,9 @@ from beamjoin.core.block import RIGHT
 from beamjoin.errors import InputError
 from beamjoin.read import splits
 from beamjoin.read.in_memory import open_memory
+from beamjoin.read.options import ReadOptions
 from beamjoin.read.second_pass import Selection
-from beamjoin.read.source import ReadOptions, open_source
+from beamjoin.read.source import open_source
 from beamjoin.transforms import read as reading
 from beamjoin.transforms.fetch import fetch
 from beamjoin.write.target import Target

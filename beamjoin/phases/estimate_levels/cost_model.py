@@ -15,12 +15,7 @@ from beamjoin.core import seeds
 from beamjoin.lsh import roles, tiling
 from beamjoin.lsh.bits import bucket_ids
 from beamjoin.lsh.levels import Levels
-from beamjoin.phases.estimate_levels.partners import (
-    SAMPLED_REPETITIONS,
-    best_level_indexes,
-    mean_partners,
-    sampled_levels,
-)
+from beamjoin.phases.estimate_levels import partners
 from beamjoin.phases.estimate_levels.profile import Sample, Totals
 from beamjoin.tile.tile_plan import TilePlan
 
@@ -90,7 +85,7 @@ class RoutingSimulation:
         self._levels, self._tile_plan, self._totals = levels, tile_plan, totals
         sizes = [len(side) for side in samples]
         trials = min(_TRIAL_KEYS // (sum(sizes) * (len(levels) - 1)), _MOST_TRIALS)
-        self._trial = sampled_levels(levels, max(trials, SAMPLED_REPETITIONS))
+        self._trial = partners.sampled_levels(levels, max(trials, partners.SAMPLED_REPETITIONS))
         buckets = [
             bucket_ids(self._trial.hashes(tile_plan.family, side.points, seed), side.blocking_keys) for side in samples
         ]
@@ -103,7 +98,7 @@ class RoutingSimulation:
 
         found = self._partners(np.ones(sum(sizes), bool))
         partner_scales = np.repeat(self._scales[[-1, 0]][: len(sizes)], sizes)[:, None]
-        self._mean_partners = mean_partners(found, self._trial) * partner_scales
+        self._mean_partners = partners.mean_partners(found, self._trial) * partner_scales
         self._lone = found == 0
         quarter = seeds.scramble(np.arange(len(found)), seed) % 4 == 0
         self._survival = self._extrapolate(self._partners(quarter) == 0, float(partner_scales.mean()))
@@ -125,7 +120,7 @@ class RoutingSimulation:
         gives the power.
         """
         lone, fewer = (
-            (mean_partners(keys.sum(axis=0, keepdims=True), self._trial)[0] + 0.1) / (len(keys) + 0.2)
+            (partners.mean_partners(keys.sum(axis=0, keepdims=True), self._trial)[0] + 0.1) / (len(keys) + 0.2)
             for keys in (self._lone, lone_in_quarter)
         )
         odds = (1 - lone) / lone
@@ -135,7 +130,7 @@ class RoutingSimulation:
     def forecast(self, indexes: tuple[int, ...], partitions: int, tile_bytes: int) -> Forecast:
         """What happens when just these level indexes of the levels are open."""
         levels = self._levels.only(indexes)
-        chosen = np.array(indexes)[best_level_indexes(self._mean_partners[:, indexes], levels)]
+        chosen = np.array(indexes)[partners.best_level_indexes(self._mean_partners[:, indexes], levels)]
         forecasts = [self._level(index, chosen) for index in indexes]
         return _summarise(levels, forecasts, self._tile_plan, self._totals, partitions, tile_bytes)
 
@@ -170,25 +165,17 @@ class RoutingSimulation:
 
 
 def _summarise(
-    levels: Levels,
-    forecasts: list[_LevelForecast],
-    tile_plan: TilePlan,
-    totals: list[Totals],
-    partitions: int,
-    tile_bytes: int,
+    levels: Levels, forecasts: list[_LevelForecast], tile_plan: TilePlan, totals: list[Totals], *limits: int
 ) -> Forecast:
     points = max(sum(side.points for side in totals), 1)
     point_bytes = sum(side.point_bytes for side in totals) / points
     keys, candidates = sum(level.keys for level in forecasts), sum(level.candidates for level in forecasts)
-    kept, copies, tiles, tile_points = _tile(forecasts, points, _copy_bytes(totals), partitions, tile_bytes)
+    kept, copies, tiles, tile_points = _tile(forecasts, points, _copy_bytes(totals), *limits)
 
     shuffle_bytes = keys * KEY_BYTES + min(kept, keys) * ROUTE_BYTES + copies * (point_bytes + tiling.POINT_OVERHEAD)
     routing = shuffle_bytes * BYTE_COST + keys * KEY_COST + _hashes(levels, points, copies) * tile_plan.family.cost
-    cost = (
-        routing
-        + copies * COPY_COST
-        + tile_plan.tile_cost(candidates, copies, point_bytes, _met(levels, tile_plan, totals))
-    )
+    in_tiles = tile_plan.tile_cost(candidates, copies, point_bytes, _met(levels, tile_plan, totals))
+    cost = routing + copies * COPY_COST + in_tiles
     per_level = {depth: level.active for depth, level in zip(levels.numbers, forecasts, strict=True)}
     return Forecast(per_level, keys, candidates, copies, tiles, tile_points, shuffle_bytes, cost)
 
@@ -207,7 +194,7 @@ def _copy_bytes(totals: list[Totals]) -> np.ndarray:
 
 def _hashes(levels: Levels, points: int, copies: float) -> float:
     """For routing, for the estimate, and in the tiles, for the copies whose pairs may have collided earlier."""
-    routing, estimate = max(levels.repetitions), SAMPLED_REPETITIONS * (len(levels) > 1)
+    routing, estimate = max(levels.repetitions), partners.SAMPLED_REPETITIONS * (len(levels) > 1)
     return levels.numbers[-1] * (points * (routing + estimate) + _REHASHED * copies * routing)
 
 

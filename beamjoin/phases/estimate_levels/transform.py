@@ -74,9 +74,7 @@ class EstimateLevels(Phase):
         if self._settings.estimator == "counted":
             leveled = counted.leveled(graph, blocks, Broadcast.of_one(plan))
         else:
-            leveled = graph.step(
-                "Level", blocks.refs, _by_sample, Broadcast.of_one(plan), parallel=True, counts=False
-            ).main
+            leveled = graph.plain_step("Level", blocks.refs, _by_sample, Broadcast.of_one(plan), parallel=True)
         leveled.element_type = LeveledBlock
         return {"plan": plan, "leveled": leveled}
 
@@ -98,15 +96,12 @@ def planned(
     settings, totals = graph.context.resolve(settings), []
     if graph.context.is_large:
         # Given the totals, all bundles together keep little more than one sample. Without them each keeps one.
-        totals = [
-            graph.total(
-                "Totals", graph.step("CountPoints", blocks.refs, _count, outputs=["totals"], counts=False)["totals"]
-            )
-        ]
+        counters = graph.step("CountPoints", blocks.refs, _count, outputs=["totals"], counts=False)["totals"]
+        totals = [graph.total("Totals", counters)]
     size = max(sample_size(settings.partitions or 1), least_sample)
-    parts = graph.step("Profile", blocks.refs, _ProfileBundle(size, settings), *totals, counts=False).main
+    parts = graph.plain_step("Profile", blocks.refs, _ProfileBundle(size, settings), *totals)
     plan_from = partial(_plan, metric, settings, size, blocks.inputs == 1, least_sample > 0)
-    plan = graph.step("Plan", None, plan_from, Broadcast(list, (parts,)), counts=False).main
+    plan = graph.plain_step("Plan", None, plan_from, Broadcast(list, (parts,)))
     plan.element_type = Plan
     return plan
 

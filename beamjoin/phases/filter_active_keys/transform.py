@@ -48,12 +48,8 @@ class FilterActiveKeys(Phase):
 def _filter(context: ExecutionContext, inbox: Inbox) -> Iterator[KeptRef | Output]:
     counted = Columns.concatenate([rows for rows in map(inbox.rows, (ACTIVE, PASSIVE)) if rows is not None])
     (kept, counts), size = keep_active(inbox.key, counted), counted.nbytes - counted["sender"].nbytes
-    counters = Counters.of(
-        keys_filtered=counted["counts"].sum(),
-        keys_kept=counts.sum(),
-        candidates=roles.pairs_in(counts).sum(),
-        key_bytes=size,
-    )
+    counters = Counters.of(keys_filtered=counted["counts"].sum(), keys_kept=counts.sum(), key_bytes=size)
+    counters.sums["candidates"] = int(roles.pairs_in(counts).sum())
     counters.peaks["shard_bytes"] = size
     refs = context.store.put_all([kept.counted, Columns(signatures=kept.signatures)], once=True)
     yield KeptRef(inbox.key, refs[0], refs[1], counters)

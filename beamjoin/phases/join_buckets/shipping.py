@@ -94,9 +94,8 @@ def _batches(keys: Columns, table: Columns) -> Iterator[Columns]:
         yield keys
         return
     memberships = np.cumsum(np.maximum(table["stripes"].sum(axis=1), 1)[keys["route"]])
-    cuts = np.unique(
-        np.searchsorted(keys["points"], keys["points"][run_starts(memberships // _MEMBERSHIPS_AT_ONCE)])
-    ).tolist()
+    firsts = keys["points"][run_starts(memberships // _MEMBERSHIPS_AT_ONCE)]
+    cuts = np.unique(np.searchsorted(keys["points"], firsts)).tolist()
     yield from map(keys.slice, cuts, [*cuts[1:], len(keys)])
 
 

@@ -43,9 +43,7 @@ def _described(plan: Plan) -> Stats:
         "kappa": plan.kappa,
         "p1": None if plan.tile_plan is None else float(plan.tile_plan.family.p1),
         "p2": plan.p2,
-        "levels": {
-            str(level): count for level, count in zip(plan.levels.numbers, plan.levels.repetitions, strict=True)
-        },
+        "levels": dict(zip(map(str, plan.levels.numbers), plan.levels.repetitions, strict=True)),
     }
 
 
@@ -75,11 +73,10 @@ def _of_run(plan: Plan, counters: Counters) -> Stats:
     check_counts("copies of points", sums["copies_shipped"], sums["copies_joined"])
 
     per_level = counters.vectors.get("points_per_level", np.zeros(len(plan.levels), np.int64)).tolist()
+    sample_bytes = plan.sample_bytes + sum(side.nbytes for side in plan.sample_sizes or [])
     shown = np.linspace(0, len(loads) - 1, min(len(loads), _SHOWN_LOADS)).round().astype(int)
     stats |= {
-        "points_per_level": {
-            str(level): count for level, count in zip(plan.levels.numbers, per_level, strict=True) if count
-        },
+        "points_per_level": {str(level): n for level, n in zip(plan.levels.numbers, per_level, strict=True) if n},
         **{name: sums[name] for name in _WORK},
         "tile_methods": {name[7:]: sums[name] for name in sorted(sums) if name.startswith("method:")},
         "largest_tile": counters.peaks["tile_points"],
@@ -87,18 +84,14 @@ def _of_run(plan: Plan, counters: Counters) -> Stats:
         "largest_shard_bytes": counters.peaks["shard_bytes"],
         "tile_loads": loads[shown].tolist(),
         "copies_shuffled": sums["copies_joined"],
-        "estimate_bytes": plan.sample_bytes
-        + sum(side.nbytes for side in plan.sample_sizes or [])
-        + sums["estimate_bytes"],
+        "estimate_bytes": sample_bytes + sums["estimate_bytes"],
         "key_bytes": sums["key_bytes"],
         "payload_bytes": sums["payload_bytes"],
         "kernel": "+".join(name[7:] for name in sorted(counters.peaks) if name.startswith("kernel:")) or isa.chosen(),
     }
     if plan.settings.audit:
         nothing = np.zeros(0 if plan.audited is None else len(plan.audited), np.int64)
-        stats |= audit.summary(
-            counters.vectors.get("audit_found", nothing), counters.vectors.get("audit_true", nothing)
-        )
+        stats |= audit.summary(*(counters.vectors.get(name, nothing) for name in ("audit_found", "audit_true")))
     return stats
 
 
@@ -114,13 +107,7 @@ def of_plan(plan: Plan) -> Stats:
     }
     forecast = plan.forecast
     if forecast is None:
-        return stats | {
-            "points_per_level": {},
-            "copies": 0,
-            "tiles": 0,
-            "shuffle_bytes": 0,
-            "memory_bytes": _BASE_MEMORY,
-        }
+        return stats | dict(points_per_level={}, copies=0, tiles=0, shuffle_bytes=0, memory_bytes=_BASE_MEMORY)
     # In one process: the blocks, keys and routes up to their budgets, and one tile with its prefilter and entries.
     blocks = min(stats["point_bytes"] + 20 * plan.points + 4 * forecast.keys, MEMORY_BYTES)
     stored = blocks + min(56 * forecast.keys + 14 * forecast.copies, READ_ONCE_BYTES)

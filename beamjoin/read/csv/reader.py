@@ -59,10 +59,11 @@ class DelimitedReader(Reader):
         table = self._sniff(file)[1]
         return None if table is None else table.dialect
 
+    def _text_batches(self, file_range: FileRange, head: Head, table: _CsvTable, size: int) -> Iterator[TextBatch]:
+        return text.text_batches(file_range, head, self.options, size, table.dialect.row_end, table.skip)
+
     def _first_rows(self, file: File, head: Head, table: _CsvTable) -> Iterator[list[pa.Array]]:
-        for batch in text.text_batches(
-            FileRange(file), head, self.options, text.HEAD_BYTES, table.dialect.row_end, table.skip
-        ):
+        for batch in self._text_batches(FileRange(file), head, table, text.HEAD_BYTES):
             data, is_valid = batch.utf8(announce=False)
             yield [each[:PREVIEW_ROWS] for each in _parse(data, is_valid, table, range(len(table.header.names)), {})[0]]
 
@@ -72,9 +73,7 @@ class DelimitedReader(Reader):
             announce_titles(table.header, file_range.file.shown)
             layout.check_names(table.header.names, file_range.file.shown)
             decimal = self._decimal(file_range.file, head, table, layout) if layout.joins_numbers else None
-            for text_batch in text.text_batches(
-                file_range, head, self.options, access.BATCH_BYTES, table.dialect.row_end, table.skip
-            ):
+            for text_batch in self._text_batches(file_range, head, table, access.BATCH_BYTES):
                 yield _CsvBatch(text_batch, table, decimal or "")
 
     def _decimal(self, file: File, head: Head, table: _CsvTable, layout: Layout) -> str | None:

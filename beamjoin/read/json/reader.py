@@ -128,11 +128,9 @@ class JsonReader(Reader):
         return self.options.format == "json" and not data[end + 1 :].strip()
 
     def _text_batches(self, file_range: FileRange, head: Head, in_array: bool, size: int) -> Iterator[TextBatch]:
-        return (
-            syntax.array_text_batches(file_range.file, head, size)
-            if in_array
-            else text.text_batches(file_range, head, self.options, size)
-        )
+        if in_array:
+            return syntax.array_text_batches(file_range.file, head, size)
+        return text.text_batches(file_range, head, self.options, size)
 
     def _rows(self, file: File, head: Head, size: int) -> Iterator[JsonRows]:
         in_array = self._is_array(head)
@@ -191,11 +189,8 @@ def _partial_schema_of(rows: JsonRows, is_bare: bool) -> pa.DataType:
     partial_schema = types.type_of(itertools.islice(rows.objects(is_bare, {}), sampled))
     if len(rows) <= sampled:
         return partial_schema
-    table = (
-        rows.regular(_schema_of(partial_schema, ""), others="error")
-        if partial_schema.num_fields and not is_bare
-        else None
-    )
+    has_keys = partial_schema.num_fields and not is_bare
+    table = rows.regular(_schema_of(partial_schema, ""), others="error") if has_keys else None
     widened = None if table is None else types.widened(partial_schema, arrow.plain(table.to_struct_array()))
     return types.type_of(rows.objects(is_bare, {})) if widened is None else widened
 

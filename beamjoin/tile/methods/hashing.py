@@ -69,10 +69,8 @@ class Pool:
 
 def repetitions_by_level(plan: TilePlan) -> dict[int, int]:
     """The repetitions of each level that a bucket may open."""
-    pool = Pool.of(plan.family)
-    return _repetitions_by_level(
-        pool.size, 28 if pool.bits == 1 else 20, plan.family.p1**pool.stride, plan.hashing_miss
-    )
+    pool, p1 = Pool.of(plan.family), plan.family.p1
+    return _repetitions_by_level(pool.size, 28 if pool.bits == 1 else 20, p1**pool.stride, plan.hashing_miss)
 
 
 @functools.lru_cache(16)
@@ -120,9 +118,7 @@ class BucketLevels:
 
     def __init__(self, work: Workspace, product: Product) -> None:
         self._work, self._product, plan = work, product, work.plan
-        self._repetitions = (
-            repetitions_by_level(plan) if plan.method == "hash" else {0: 1, **repetitions_by_level(plan)}
-        )
+        self._repetitions = ({} if plan.method == "hash" else {0: 1}) | repetitions_by_level(plan)
         sample = product.thinned(_ESTIMATE_POINTS, plan.seed)
         levels, hashes = list(self._repetitions), self._estimating_hashes(sample)
         partners = self._partners(sample, hashes, levels)
@@ -179,14 +175,12 @@ class BucketLevels:
             return shares
         most = int(np.clip(math.sqrt(_CLOSE_PAIRS / plan.passing), 256, 2048))
         positions = sample.renumbered.thinned(most, plan.seed)
-        few = Product(
-            sample.members[positions.left], None if positions.right is None else sample.members[positions.right]
-        )
+        members = sample.members
+        few = Product(members[positions.left], None if positions.right is None else members[positions.right])
         (head, rest, _), count, total = self._work.of(few).stages, len(few.left), len(few.members)
         pair_range = np.array([[0, count, 0 if few.right is None else count, total]], np.int32)
-        left, right = map(
-            np.concatenate, zip(*checks.scan(head, None, np.arange(total, dtype=np.uint64), pair_range), strict=True)
-        )
+        passing = checks.scan(head, None, np.arange(total, dtype=np.uint64), pair_range)
+        left, right = map(np.concatenate, zip(*passing, strict=True))
         stride = len(left) // _CLOSE_PAIRS + 1
         left, right, own = left[::stride].copy(), right[::stride].copy(), hashes[positions.members]
         pool, apart = Pool.of(plan.family, estimating=True), own[left] ^ own[right]
@@ -194,9 +188,7 @@ class BucketLevels:
         # A key is a random subset of the hashes, and collides if a pair agrees in all of it.
         chances = np.array([[math.comb(n, k) / math.comb(pool.size, k) for n in range(pool.size + 1)] for k in levels])
         ever = 1 - (1 - chances) ** np.array([[self._repetitions[level]] for level in levels])
-        for row, (chance, pairs) in enumerate(
-            ((chances, agreeing), (ever, agreeing[checks.passes(rest, left, right)]))
-        ):
+        for row, chance, pairs in ((0, chances, agreeing), (1, ever, agreeing[checks.passes(rest, left, right)])):
             shares[row] = (chance * np.bincount(pairs, minlength=pool.size + 1)).sum(axis=1) * stride / few.pairs
         return shares
 
@@ -244,9 +236,8 @@ class BucketLevels:
         work = self._work
         if level == 0:
             for one, other in roles.MEETINGS:
-                product = Product(
-                    members[member_roles == one], None if one == other else members[member_roles == other]
-                )
+                right = None if one == other else members[member_roles == other]
+                product = Product(members[member_roles == one], right)
                 if product.pairs:
                     yield from scan.tasks(work, product)
             return

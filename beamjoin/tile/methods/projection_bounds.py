@@ -68,9 +68,8 @@ def _shortfalls(cutoffs: np.ndarray) -> np.ndarray:
     """(angle bins, edges): at most the chance that a column falls short of the cutoff, if the row lies so far."""
     cosines, along, cutoffs = COSINES[: len(cutoffs), None], _EDGES - _ROUNDING, cutoffs[:, None] + _ROUNDING
     short = _below((cutoffs - cosines * along) / np.sqrt(np.maximum(1 - cosines**2, 1e-12)))
-    return np.where(
-        along < np.maximum(cutoffs, 0), 1, short
-    )  # only beyond the cutoff is a narrower angle sure to do better
+    # Only beyond the cutoff is a narrower angle sure to do better.
+    return np.where(along < np.maximum(cutoffs, 0), 1, short)
 
 
 def cone_cutoffs(miss: float) -> np.ndarray:

@@ -87,10 +87,8 @@ class ProjectionFilter(TileMethod):
                 own_cutoffs = cutoffs[widest_angle_bins(lengths, radius)]
                 self._cones[own], self._stands[own] = _cones_of(hashing.project(whole, cone_panels), own_cutoffs)
             if most:
-                along = hashing.project(whole, panels)
-                projection.find_top_directions(
-                    along, cutoff * unit, floor * unit, self._shorts[own], self._top_directions[own]
-                )
+                along, top = hashing.project(whole, panels), self._top_directions[own]
+                projection.find_top_directions(along, cutoff * unit, floor * unit, self._shorts[own], top)
 
         parallel.each(fill, range(0, count, stride), self.work.threads)
         self._is_projected = True
@@ -121,15 +119,13 @@ class ProjectionFilter(TileMethod):
             runs = range(-(-through // projection.RUN))
             for first in runs[::_ROW_RUNS]:
                 sides = self._codes, ours, theirs, row_directions, planes, self._rules, firsts
-                for left, right, coded in projection.find_candidates(
-                    *sides, runs[first : first + _ROW_RUNS], self.work.parents
-                ):
+                own = runs[first : first + _ROW_RUNS]
+                for left, right, coded in projection.find_candidates(*sides, own, self.work.parents):
                     self.coded.append(coded)
                     yield left, right
 
-        stride = (
-            int(np.clip(len(columns) // (16 * projection.RUN), 4, _COLUMN_RUNS) / self.design.cones) * projection.RUN
-        )
+        column_runs = np.clip(len(columns) // (16 * projection.RUN), 4, _COLUMN_RUNS)
+        stride = int(column_runs / self.design.cones) * projection.RUN
         cones, groups = self._cones[rows], []
         for cone in np.flatnonzero(np.bincount(cones)).tolist():
             ranks = np.flatnonzero(cones == cone)

@@ -81,12 +81,9 @@ class ProjectionModel:
         lengths, radius, coded = (column[:count].astype(float) for column in (lengths, radius, terms[:, 2]))
         gaps, scales = (lengths[one] - lengths[other]) ** 2, 2 * lengths[one] * lengths[other] + 1e-60
         slack = ((radius[one] + radius[other]) ** 2 - gaps) / scales * (1 + BAND)
-        binned = _angle_bins(1 - cosines, len(bounds.COSINES)) * (projection.ANGLE_BINS + 1) + _angle_bins(
-            slack, projection.ANGLE_BINS + 1
-        )
-        shares = np.bincount(binned[slack >= 0], minlength=len(bounds.COSINES) * (projection.ANGLE_BINS + 1)) / max(
-            len(one), 1
-        )
+        true_bins, rule_bins = len(bounds.COSINES), projection.ANGLE_BINS + 1
+        binned = _angle_bins(1 - cosines, true_bins) * rule_bins + _angle_bins(slack, rule_bins)
+        shares = np.bincount(binned[slack >= 0], minlength=true_bins * rule_bins) / max(len(one), 1)
         shares = shares.reshape(len(bounds.COSINES), -1)
         angles, widest = shares.sum(axis=1) / (shares.sum() + 1e-30), shares.sum(axis=0)
         checked = gaps + scales * (1 - cosines) <= (coded[one] + coded[other]) ** 2
@@ -115,14 +112,10 @@ class ProjectionModel:
         # Clusters crowd some cones, so that more pairs meet there than the share says.
         coned = 1.15 * bounds.open_share(cone_cutoffs(miss)[widest_angle_bins(lengths, radius)])
         for directions in _DIRECTIONS if miss > 0 else ():
-            least, losses = (
-                min(map(cost, designs)),
-                {cutoff: bounds.losses(directions, cutoff, rough=True) for cutoff in _CUTOFFS},
-            )
+            least = min(map(cost, designs))
+            losses = {cutoff: bounds.losses(directions, cutoff, rough=True) for cutoff in _CUTOFFS}
             for cones in (1, coned) if coned < 0.7 and pairs >= fewest * points else (1,):
-                designs.append(
-                    min((design(directions, cutoff, cones, losses[cutoff]) for cutoff in _CUTOFFS), key=cost)
-                )
+                designs.append(min((design(directions, at, cones, losses[at]) for at in _CUTOFFS), key=cost))
             if min(map(cost, designs)) == least:
                 break  # a tile has no more pairs for each point than the whole join
         return ProjectionModel(ball, _centres(whole), angles, widest, tuple(designs))
@@ -134,16 +127,9 @@ class ProjectionModel:
         code_width = projection.code_width(len(self.ball.frame.center))
         if not design.directions:
             return bounds.without_top_directions(code_width).table
-        lost = bounds.losses(design.directions, design.cutoff)
-        rules_for = functools.partial(
-            bounds.rules_for,
-            lost,
-            design.directions,
-            _rules_miss(miss, design.cones),
-            self.angles,
-            code_width,
-            design.cones,
-        )
+        lost, cones = bounds.losses(design.directions, design.cutoff), design.cones
+        miss = _rules_miss(miss, cones)
+        rules_for = functools.partial(bounds.rules_for, lost, design.directions, miss, self.angles, code_width, cones)
         # Rules that few pairs need may not make every point list more top directions.
         usual = np.cumsum(self.widest) - self.widest <= 0.98 * self.widest.sum()
         return rules_for(max(int(rules_for().table[usual, 0].max()), 16)).table

@@ -48,12 +48,8 @@ def tasks(work: Workspace, product: Product) -> Iterator[Task]:
     if boxes is None:
         entries, count = product.members.astype(np.uint64), len(product.left)
         for start in range(0, count, _ROWS_PER_TASK):
-            pair_range = (
-                start,
-                min(start + _ROWS_PER_TASK, count),
-                start if product.right is None else count,
-                len(entries),
-            )
+            first_column = start if product.right is None else count
+            pair_range = start, min(start + _ROWS_PER_TASK, count), first_column, len(entries)
             yield _scan(work, entries, np.array([pair_range], np.int32))
         return
 
