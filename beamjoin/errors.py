@@ -7,12 +7,12 @@ LOG = logging.getLogger("beamjoin")
 
 
 class InputError(ValueError):
-    """A wrong call or bad input. The message names the place, the cause and the way out."""
+    """A wrong call or bad input. The message says where, the cause and the way out."""
 
 
 class LostDataError(RuntimeError):
-    """Fewer or more rows left a shuffle than entered it, so the answer cannot be trusted."""
+    """The error when fewer or more rows left a shuffle than entered it, so that the answer cannot be trusted."""
 
 
 class Cancelled(Exception):
-    """The run was interrupted."""
+    """The error that stops the steps of a run that was interrupted."""

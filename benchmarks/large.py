@@ -22,7 +22,7 @@ from benchmarks.process import BEAMJOIN, RunFailed, run
 #: The sides take turns until each has run so often, or for so long in all.
 MOST_TURNS, ENOUGH_SECONDS = 3, 10
 BANDS = ("8", "5")
-METHODS = ("scan", "hash", "sift")
+METHODS = ("scan", "hash", "projection")
 _STATS = WORK / "large-stats.json"
 
 Result = dict[str, Any]

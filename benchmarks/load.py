@@ -12,19 +12,22 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
-import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from beamjoin.runtime.handover import Handover
 
 from beamjoin import runner
 from beamjoin.core.block import Block
 from beamjoin.core.points import Points
+from beamjoin.exchange.blocks import Blocks, stored
+from beamjoin.exchange.context import ExecutionContext
+from beamjoin.exchange.graph import Graph
+from beamjoin.exchange.local import LocalRef
+from beamjoin.jobs.job import collect
 from beamjoin.lsh.levels import Levels
 from beamjoin.metrics import METRICS, Jaccard, Metric
 from beamjoin.metrics.tokens import hash_sets
 from beamjoin.phases.estimate_levels import planner
-from beamjoin.phases.join import JoinBlocks
+from beamjoin.phases.join import Join
 from beamjoin.read.options import ReadOptions
 from beamjoin.read.source import open_source
 from beamjoin.settings import STRATEGIES, Settings
@@ -46,7 +49,7 @@ def _points(name: str) -> tuple[Metric, list[Points]]:
     else:
         metric = METRICS[job.metric](job.bound, *([job.tokens] if job.tokens else []))
     source = open_source(str(job.path), ReadOptions(), metric.kinds)
-    return metric, [piece.parse(metric).points for split in source.splits() for piece in split.pieces()]
+    return metric, [batch.parse(metric).points for split in source.splits() for batch in split.batches()]
 
 
 def _cluster(size: int) -> list[Points]:
@@ -64,17 +67,14 @@ def _blocks(metric: Metric, parts: list[Points]) -> list[Block]:
 
 
 def _figures(metric: Metric, parts: list[Points], **settings: Any) -> dict[str, Any]:
-    blocks, results = Handover(_blocks(metric, parts)), Handover[list[Any]]([])
-    pipeline = runner.new_pipeline()
-    joined = (
-        pipeline
-        | beam.Impulse()
-        | beam.FlatMap(lambda _, held: held.value, blocks)
-        | JoinBlocks(metric, Settings(**settings), mode="routes")
-    )
-    _ = joined["stats"] | beam.Map(lambda figures, into: into.value.append(figures), results)
+    pipeline, results = runner.new_pipeline(), list[dict[str, Any]]()
+    graph = Graph(pipeline, ExecutionContext.of(pipeline).with_scratch(pipeline, None, frees=True))
+    shared = LocalRef.to(_blocks(metric, parts), pipeline)
+    blocks = stored(graph, graph.plain_step("Blocks", None, lambda *_: shared.get()), 0)
+    Join(Settings(**settings)).pairs(graph, metric, Blocks(blocks, 1), mode="routes")
+    graph.plain_step("Collect", graph.finish(), functools.partial(collect, LocalRef.to(results, pipeline)))
     runner.run(pipeline)
-    (figures,) = results.value
+    (figures,) = results
     kept = "rows kappa p1 p2 levels points_per_level keys_emitted keys_kept tiles largest_tile copies_shuffled pairs"
     sizes = ("estimate_bytes", "key_bytes", "payload_bytes", "largest_tile_bytes", "largest_shard_bytes", "point_bytes")
     return {key: figures[key] for key in (*kept.split(), *sizes)}

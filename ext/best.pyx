@@ -1,4 +1,4 @@
-"""Choosing among pairs by their rank: each row's best, and the greedy walk.
+"""Choosing among pairs by their rank: each row's best, and the greedy pass.
 
 A pair's cost is its distance, or minus its similarity. Pairs rank by cost, then by left row, then by right row.
 """
@@ -98,7 +98,7 @@ cdef class Heaps:
             raise MemoryError
 
     def drain(self):
-        cdef int64_t point, at = 0, count = 0, place
+        cdef int64_t point, at = 0, count = 0, position
         cdef Heap *heap
         cdef Partner *partners
         for point in range(self.points):
@@ -110,10 +110,10 @@ cdef class Heaps:
             for point in range(self.points):
                 heap = &self.heaps[point]
                 partners = &heap.worst if self.top == 1 else heap.partners
-                for place in range(heap.count - 1, -1, -1):
-                    left[at + place] = point
-                    right[at + place], costs[at + place] = partners[0].point, partners[0].cost
-                    sink(partners, place, partners[place])
+                for position in range(heap.count - 1, -1, -1):
+                    left[at + position] = point
+                    right[at + position], costs[at + position] = partners[0].point, partners[0].cost
+                    sink(partners, position, partners[position])
                 at += heap.count
                 free(heap.partners)
                 heap.count, heap.room, heap.partners = 0, 0, NULL
@@ -133,7 +133,7 @@ cdef inline bint precedes(const Pair *a, const Pair *b) noexcept nogil:
 
 cdef int64_t split(Pair *pairs, int64_t count) noexcept nogil:
     """Hoare's partition of two or more pairs. Returns how many come first, which is neither none nor all."""
-    # A pivot from a hashed place is slow on no order that real pairs come in.
+    # A pivot from a hashed position is slow on no order that real pairs come in.
     cdef uint64_t drawn = <uint64_t> (count + pairs[0].position) * BJ_GOLDEN >> 20
     cdef int64_t a = -1, b = count, chosen = drawn % <uint64_t> count
     cdef Pair pivot = pairs[chosen]

@@ -186,22 +186,22 @@ cdef inline int64_t choose_prefix(
     const uint64_t *tokens, const uint32_t *bins, int64_t size, uint64_t active, uint64_t prefix, uint32_t *out
 ) noexcept nogil:
     """Writes the first tokens by frequency bin and hash, each as its bucket and a bit for passive, and counts them."""
-    cdef uint32_t places[FREQUENCY_BINS]
+    cdef uint32_t positions[FREQUENCY_BINS]
     cdef int64_t at, count = 0
-    cdef uint64_t place, lone
-    memset(places, 0, sizeof(places))
+    cdef uint64_t position, lone
+    memset(positions, 0, sizeof(positions))
     for at in range(size):
-        places[bins[at]] += 1
+        positions[bins[at]] += 1
     # Tokens that occur once are the rarest, so they use up the prefix, but no bucket needs them.
-    lone = places[0]
+    lone = positions[0]
     if lone >= prefix:
         return 0
-    bj_add_up(places, FREQUENCY_BINS)
+    bj_add_up(positions, FREQUENCY_BINS)
     for at in range(size):
-        place = places[bins[at]]
-        places[bins[at]] = place + 1
-        out[count] = tokens[at] >> 35 << 1 | (place >= active)
-        count += place - lone < prefix - lone
+        position = positions[bins[at]]
+        positions[bins[at]] = position + 1
+        out[count] = tokens[at] >> 35 << 1 | (position >= active)
+        count += position - lone < prefix - lone
     return count
 
 

@@ -31,7 +31,7 @@ static inline void bj_add_up(uint32_t *counts, int64_t size) {
 /* Orders the hashes by the `bits` that follow their first `skipped`. Each cell is left with the end of its run. */
 static inline void deal(const uint64_t *hashes, int64_t count, int skipped, int bits, uint32_t *cells, uint64_t *out) {
     int shift = 64 - skipped - bits;
-    uint64_t mask = ((uint64_t)1 << bits) - 1, held[BJ_HANDFUL], places[BJ_HANDFUL];
+    uint64_t mask = ((uint64_t)1 << bits) - 1, held[BJ_HANDFUL], positions[BJ_HANDFUL];
     int64_t at;
     memset(cells, 0, sizeof *cells << bits);
     for (at = 0; at + BJ_HANDFUL <= count; at += BJ_HANDFUL) {
@@ -42,20 +42,20 @@ static inline void deal(const uint64_t *hashes, int64_t count, int skipped, int 
     bj_add_up(cells, mask + 1);
     for (at = 0; at + BJ_HANDFUL <= count; at += BJ_HANDFUL) {
         BJ_FOR_HANDFUL(k) held[k] = bj_now(hashes[at + k]);
-        BJ_FOR_HANDFUL(k) places[k] = bj_now(cells[held[k] >> shift & mask]++);
-        BJ_FOR_HANDFUL(k) out[places[k]] = held[k];
+        BJ_FOR_HANDFUL(k) positions[k] = bj_now(cells[held[k] >> shift & mask]++);
+        BJ_FOR_HANDFUL(k) out[positions[k]] = held[k];
     }
     for (; at < count; at++) out[cells[hashes[at] >> shift & mask]++] = hashes[at];
 }
 
 /* Adds a hash to an ascending run unless it is there, and gives the run's new length. */
 static inline int64_t insert(uint64_t *run, int64_t length, uint64_t hash) {
-    int64_t place = length;
-    while (place && run[place - 1] > hash) place--;
-    if (place && run[place - 1] == hash) return length;
-    for (; place <= length; place++) {
-        uint64_t moved = run[place];
-        run[place] = hash, hash = moved;
+    int64_t position = length;
+    while (position && run[position - 1] > hash) position--;
+    if (position && run[position - 1] == hash) return length;
+    for (; position <= length; position++) {
+        uint64_t moved = run[position];
+        run[position] = hash, hash = moved;
     }
     return length + 1;
 }

@@ -128,7 +128,7 @@ cdef class Postings:
             for at in range(self.marks.shape[0]):
                 self.starts[at + 1] += self.starts[at]
 
-    cdef int64_t look_up(self, const uint64_t *tokens, int64_t size, uint64_t *keys, int64_t *places) noexcept nogil:
+    cdef int64_t look_up(self, const uint64_t *tokens, int64_t size, uint64_t *keys, int64_t *positions) noexcept nogil:
         """For each token that may have postings: what they start with, and where they would lie. Counts those."""
         cdef const uint64_t *marks = &self.marks[0]
         cdef int64_t at, low, high, count = 0
@@ -140,29 +140,29 @@ cdef class Postings:
             keys[count] = tokens[at] >> 32 << 32
             count += passed[at]
         for at in range(count):
-            places[at] = self.starts[keys[at] >> shift]
-            __builtin_prefetch(&self.postings[0] + places[at])
+            positions[at] = self.starts[keys[at] >> shift]
+            __builtin_prefetch(&self.postings[0] + positions[at])
         for at in range(count):
-            low, high = places[at], self.starts[(keys[at] >> shift) + 1]
+            low, high = positions[at], self.starts[(keys[at] >> shift) + 1]
             while low < high:
                 if self.postings[(low + high) >> 1] < keys[at]:
                     low = ((low + high) >> 1) + 1
                 else:
                     high = (low + high) >> 1
-            places[at] = low
+            positions[at] = low
         return count
 
     cdef int64_t partners(self, int32_t point, uint64_t below, uint8_t *hits, int32_t *out) noexcept nogil:
         """Writes the owners before `below` whose prefixes the point hits often enough. `hits` is zero, and stays so."""
         cdef uint64_t keys[BATCH]
-        cdef int64_t places[BATCH]
+        cdef int64_t positions[BATCH]
         cdef int64_t k, at, start = self.offsets[point], stop = self.offsets[point + 1], touched = 0, count = 0
         cdef const uint64_t *postings = &self.postings[0]
         cdef int64_t size = self.postings.shape[0]
         cdef uint64_t owner
         while start < stop:
-            for k in range(self.look_up(&self.tokens[start], min(stop - start, <int64_t>BATCH), keys, places)):
-                for at in range(places[k], size):
+            for k in range(self.look_up(&self.tokens[start], min(stop - start, <int64_t>BATCH), keys, positions)):
+                for at in range(positions[k], size):
                     owner = postings[at] - keys[k]
                     if owner >= below:  # as it is for the next token's postings
                         break

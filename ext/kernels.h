@@ -14,8 +14,8 @@ enum { BJ_PATCH_ROWS = 256, BJ_PATCH_COLUMNS = 1024 };
 enum { BJ_HEAD_WORDS = 4, BJ_HEAD_FLOATS = 64 };
 /* The length of a quantised row, and the rows that a product keeps in the cache. */
 enum { BJ_QUANTUM = 32000, BJ_ROWS_IN_CACHE = 48 };
-/* The projection filter takes points in runs of this many, angle bins angles in so many steps up to a right one, and
- * counts so far. */
+/* The projection filter takes points in runs of this many, has so many angle bins up to a right angle, and counts so
+ * far. */
 enum { BJ_RUN = 256, BJ_ANGLE_BINS = 96, BJ_MOST_ALLOWED = 31, BJ_MOST_DIRECTIONS = 2048 };
 /* It returns once it has so many candidates. One patch and what waits for its codes come on top. */
 enum { BJ_SWEEP_BATCH = 1 << 15, BJ_SWEEP_CAPACITY = BJ_SWEEP_BATCH + 1024 + BJ_RUN * BJ_RUN };
@@ -31,7 +31,7 @@ typedef struct {
     int type;
 } Matrix;
 
-/* A cheap test: points i and j pass when their rows are within range[i] + reach[j]. Width 0 passes every pair. */
+/* A cheap test: points i and j pass when their rows are within radius[i] + radius[j]. Width 0 passes every pair. */
 typedef struct {
     const void *rows; /* uint64 words under BJ_BITS, pairs of int16 under BJ_SHORT_L2, else floats */
     const float *radius;

@@ -56,7 +56,7 @@ static void find_top_directions(const int32_t *along, int64_t count, int64_t dir
             Ints own = *(const Ints *)(keys + first), rank = {0};
             for (int other = 0; other < listed; other++) rank -= own < keys[other];
             for (int lane = 0; lane < MIN(FLOAT_LANES, listed - first); lane++) {
-                /* A pick is its plane's offset in words, which spares the sweep a shift. */
+                /* A top direction is its plane's offset in words, which spares the sweep a shift. */
                 ranked[rank[lane]] = (uint16_t)((keys[first + lane] & ((1 << PLANE_BITS) - 1)) * PLANE_WORDS);
             }
         }

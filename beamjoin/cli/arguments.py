@@ -47,12 +47,14 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser whose errors are InputErrors."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
 
 class _PrintVersion(argparse.Action):
-    """Looks the version up only when asked, which argparse's own action cannot do."""
+    """The action of --version. Unlike argparse's own, it looks the version up only when asked."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         print(f"beamjoin {beamjoin.__version__}")

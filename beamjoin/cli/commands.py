@@ -51,8 +51,8 @@ def run(args: argparse.Namespace, display: Display) -> None:
     display.stop()
     if stats is None:
         if _prints_stats(args):
-            raise out_of_reach("the figures")
-        return None if args.quiet else display.say(f"Done in {display.seconds:.1f} s; --stats would give the figures")
+            raise out_of_reach("the stats")
+        return None if args.quiet else display.say(f"Done in {display.seconds:.1f} s; --stats would give the stats")
     if _prints_stats(args):
         with suppress(BrokenPipeError):
             print(stats["pairs"] if args.count else describe_plan(stats), flush=True)
@@ -64,7 +64,7 @@ def run(args: argparse.Namespace, display: Display) -> None:
 def build(pipeline: beam.Pipeline, args: argparse.Namespace) -> None:
     """Add a command to a pipeline that nobody will wait for."""
     if _prints_stats(args) and not args.stats:
-        raise InputError("nobody waits for this job to print its figures; name a file for them with --stats")
+        raise InputError("nobody waits for this job to print its stats; name a file for them with --stats")
     launch.add(_job(args), pipeline)
 
 

@@ -1,7 +1,4 @@
-"""Short cuts that only the owner of a process may take. docs/architecture.md says what each saves.
-
-The functions and the transforms take none of them.
-"""
+"""Short cuts that only the owner of a process may take. The functions and the transforms take none of them."""
 
 from __future__ import annotations
 

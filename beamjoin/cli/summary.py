@@ -1,4 +1,4 @@
-"""A run's figures, in words."""
+"""A run's stats, in words."""
 
 from __future__ import annotations
 

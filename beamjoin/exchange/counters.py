@@ -12,7 +12,7 @@ import numpy as np
 
 from beamjoin.errors import LostDataError
 
-#: A run's figures, as ``--stats`` writes them.
+#: A run's statistics, as ``--stats`` writes them.
 Stats = dict[str, Any]
 
 

@@ -64,7 +64,7 @@ def choose_tasks(pipeline: beam.Pipeline, workers: int, input_bytes: int) -> Non
 
 
 class QueueGuard:
-    """Counts the inline bytes that one step emits in one bundle, and fails before they would overflow the queue."""
+    """A count of the inline bytes that one step emits in one bundle. It fails before they would overflow the queue."""
 
     def __init__(self, limit: int, has_folder: bool) -> None:
         self._limit, self._has_folder, self._sent = limit, has_folder, 0

@@ -72,7 +72,7 @@ class Message(NamedTuple):
 
 
 class Outbox:
-    """A bundle's maker of keyed messages from ``Send`` and ``Hold``, which it counts. Threads may share it."""
+    """One bundle's outgoing rows and values, which it counts and turns into keyed messages. Threads may share it."""
 
     def __init__(self, store: BlobStore, merges: bool, buffer_bytes: int = BUFFER_BYTES) -> None:
         self._store, self._merges, self._buffer_bytes = store, merges, buffer_bytes

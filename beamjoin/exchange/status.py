@@ -110,7 +110,7 @@ class StatusFile(Status):
 
 
 class StatusReader:
-    """Reads the workers' status files for the launcher. ``failure`` is the text of a worker's error, if any."""
+    """The launcher's reader of the workers' status files. ``failure`` is the text of a worker's error, if any."""
 
     def __init__(self, folder: str, listener: Listener | None) -> None:
         locations.make_private(folder)

@@ -40,7 +40,7 @@ class Ref(Generic[T]):
 
 
 class BlobStore(ABC):
-    """Holds blocks, pairs, columns and tables. They are immutable, and any thread may put and get them.
+    """A store for blocks, pairs, columns and tables. They are immutable, and any thread may put and get them.
 
     Attributes:
         is_mapped: Whether ``get`` reads only what is then looked at. A message may then point into a stored block

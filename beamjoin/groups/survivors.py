@@ -36,7 +36,7 @@ _NO_PAIRS = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
 
 
 class _Crowded(Exception):
-    """Some rows have too many near pairs to list them."""
+    """The signal that some rows have too many near pairs to list them."""
 
 
 class GreedyPass:

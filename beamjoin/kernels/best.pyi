@@ -1,7 +1,7 @@
 import numpy as np
 
 class Heaps:
-    """For each of so many points, its `top` partners of least cost. Ties go to the lesser partner."""
+    """A heap for each of so many points, with its `top` partners of least cost. Ties go to the lesser partner."""
 
     def __init__(self, points: int, top: int) -> None: ...
     def add(self, left: np.ndarray, right: np.ndarray, costs: np.ndarray) -> None:

@@ -23,6 +23,8 @@ def postings(
     """
 
 class Postings:
+    """An inverted index from tokens to the sets that have them, for containment."""
+
     def __init__(
         self, tokens: np.ndarray, offsets: np.ndarray, owners: np.ndarray, postings: np.ndarray, threshold: float
     ) -> None:

@@ -1,7 +1,7 @@
 import numpy as np
 
 class Numbering:
-    """Numbers up to `most` distinct keys from 0, in the order in which they come. A key is `width` words of 64 bits."""
+    """A hash table that numbers up to `most` distinct keys from 0, as they come. A key is `width` words of 64 bits."""
 
     count: int
 

@@ -24,7 +24,7 @@ def find_top_directions(
 
     Plane d is direction d, and plane `directions` + d its opposite. Bit p of a point's `shorts` says that it lies at
     most `cutoff` along plane p. Its uint16 top directions are the planes along which it lies furthest, in that order,
-    each times RUN / 64. `floor` changes only the speed: it is best a little below the last pick.
+    each times RUN / 64. `floor` changes only the speed: it is best a little below the last top direction.
     """
 
 def planes_of(shorts: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """How buckets, keys, entries and tiles are packed into 64 bits, from the highest bits down.
 
 ===========  ==========================================================================
-name         12 bits of column, which stands for a level and a repetition; 49 of hash
-key          a name, then 3 bits of role
+bucket id    12 bits of column, which stands for a level and a repetition; 49 of hash
+key          a bucket id, then 3 bits of role
 entry        29 bits of bucket within its tile, 3 of role, 32 of point; as in ext/
 tile number  31 bits of shard, 32 of tile within the shard
 ===========  ==========================================================================
@@ -20,7 +20,7 @@ _HASH_BITS, _ROLE_BITS, _POINT_BITS, _TILE_BITS = 49, 3, 32, 32
 
 
 def bucket_ids(hashes: np.ndarray, blocking_keys: np.ndarray | None = None) -> np.ndarray:
-    """The name of the bucket of each (point, column) hash. Points of different blocking keys get different ones."""
+    """The bucket id of each (point, column) hash. Points of different blocking keys get different ones."""
     if blocking_keys is not None:
         hashes = hashes ^ (seeds.scramble(blocking_keys, 0) >> (64 - _HASH_BITS))[:, None]
     return np.arange(hashes.shape[1], dtype=np.uint64) << _HASH_BITS | hashes

@@ -16,7 +16,7 @@ from beamjoin.metrics.base import HashFamily
 MOST_REPETITIONS = 256
 MOST_HASHES = 4096
 _DEEPEST = 256
-#: A levels deeper than this keeps only the levels at which the repetitions double.
+#: Of more levels than this, only those at which the repetitions double are kept.
 _MOST_LEVELS = 12
 
 
@@ -32,7 +32,7 @@ class Levels:
 
     @property
     def level_indexes(self) -> np.ndarray:
-        """For each column, the position of its level in the levels."""
+        """For each column, the index of its level."""
         return np.repeat(np.arange(len(self)), self.repetitions)
 
     @property

@@ -2,7 +2,7 @@
 
 Each role of a heavy bucket is cut into stripes. Each two stripes whose roles meet make one tile. A point's stripe is a
 hash of its row. Where a role outgrows one stripe's bytes, chance could break the cap, so there it is the point's
-membership among the role's bytes in the order of the rows. Neither depends on the blocks or on when they arrive.
+position among the role's bytes in the order of the rows. Neither depends on the blocks or on when they arrive.
 """
 
 from __future__ import annotations

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Naming:
-    """Attributes:
-    prefixes: Of each side's columns: "left_" and "right_", or just "".
-    id_columns: Each side's column of ids, if it has one.
-    order: Names in lower case, as the user asked for them. Any others follow.
+    """The rule that names carried columns.
+
+    Attributes:
+        prefixes: Of each side's columns: "left_" and "right_", or just "".
+        id_columns: Each side's column of ids, if it has one.
+        order: Names in lower case, as the user asked for them. Any others follow.
     """
 
     prefixes: tuple[str, ...]

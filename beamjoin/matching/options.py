@@ -12,11 +12,13 @@ from beamjoin.errors import InputError
 
 @dataclass(frozen=True)
 class Matching:
-    """The best pair has the highest similarity or the lowest distance, then the earliest left row, then right row.
+    """The options that choose among a join's pairs and add columns to them.
+
+    The best pair has the highest similarity or the lowest distance, then the earliest left row, then right row.
 
     Attributes:
         top: Keep each left row's so many best pairs. In a self-join every row is a left row.
-        one_to_one: Walk the pairs from the best down, and keep one if neither of its rows has a partner yet.
+        one_to_one: Take the pairs from the best down, and keep one if neither of its rows has a partner yet.
         keep_unmatched: A left row that is in no pair comes once, with nulls on the right.
         carry: Names or patterns of the inputs' columns that the result is to show.
     """

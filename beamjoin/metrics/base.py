@@ -83,7 +83,7 @@ class Prefilter(ABC):
 Candidates = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
-#: The released name, which the metrics of users import.
+#: The released name, for users' own metrics.
 Sieve = Prefilter
 
 

@@ -62,6 +62,8 @@ class Containment(TextMetric):
 
 
 class _Inclusions(Index):
+    """The index for containment: each set of one bucket looks for the larger sets that may contain it."""
+
     def __init__(self, points: Points, left: np.ndarray, right: np.ndarray | None, bound: float, threads: int) -> None:
         sides = [(left, left)] if right is None else [(left, right), (right, left)]
         self._streams = [_Stream(points, smaller, larger, bound, threads) for smaller, larger in sides]

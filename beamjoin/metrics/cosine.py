@@ -17,6 +17,8 @@ from beamjoin.metrics.sparse import SparseCosine
 
 
 class SignFamily(HashFamily):
+    """Random hyperplanes (Charikar's SimHash): a hash is the side on which a vector lies."""
+
     bits = 1
 
     def __init__(self, threshold: float, width: int) -> None:
@@ -36,7 +38,7 @@ class SignFamily(HashFamily):
 
 @dataclass
 class SignPrefilter(Prefilter):
-    """Counts the signs in which two points disagree: first in a few words of them, then among all 512."""
+    """A prefilter that counts the signs in which two points disagree: first in a few words, then among all 512."""
 
     family: SignFamily
     head_words: int

@@ -46,7 +46,7 @@ def gaussian_panels(seed: int, width: int, count: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Frame:
-    """Moves vectors near the origin, where float32 holds their differences best.
+    """A shift and a scale that move vectors near the origin, where float32 holds their differences best.
 
     Unless they are brought to length 1, each coordinate is folded to within ±1. So a marker for missing values, or a
     group of rows far from the rest, lands among the others and keeps the differences within it.
@@ -87,7 +87,7 @@ def _extent(rows: np.ndarray) -> float:
 
 
 class Ball(NamedTuple):
-    """Near points are within this L2 radius, once the frame has been applied but for its scale."""
+    """The L2 radius that near points are within, once the frame has been applied but for its scale."""
 
     frame: Frame
     radius: float
@@ -108,7 +108,7 @@ class Ball(NamedTuple):
 
 
 class Euclidean(Metric):
-    """A metric under which near vectors are near in L2, so that tiles can projection filter them."""
+    """A metric under which near vectors are near in L2, so that the projection filter applies."""
 
     @abstractmethod
     def ball(self, sample: Points) -> Ball: ...
@@ -122,7 +122,7 @@ class Weights(NamedTuple):
 
 
 class FeaturePrefilter(Prefilter):
-    """Compares ``vectors @ weights``, or the vectors themselves where there are no weights.
+    """A prefilter that compares ``vectors @ weights``, or the vectors themselves where there are no weights.
 
     Under L2 the weights' columns are about orthogonal; under L1 each coordinate adds to one feature. A point's radius
     grows by the most that rounding can have moved its features, so no near pair is lost.

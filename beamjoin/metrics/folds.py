@@ -57,6 +57,8 @@ class CountingMetric(Metric):
 
 
 class FoldPrefilter(Prefilter):
+    """A prefilter that folds each set into a few words of bits, and counts the bits in which two differ."""
+
     def __init__(self, metric: CountingMetric, head: int, rest: int, words_per_point: float) -> None:
         self._metric, self._head, self._rest = metric, head, rest
         self.cost = 50 + 8 * (head + rest) + 3 * words_per_point

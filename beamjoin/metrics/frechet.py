@@ -34,6 +34,8 @@ def _collision(gap: float) -> float:
 
 
 class CurveGridFamily(HashFamily):
+    """Shifted grids: a hash is the cell in which one feature of a curve lies."""
+
     def __init__(self, radius: float, width: float, cost: float) -> None:
         self.width, self.cost = width, cost
         self.p1 = self.collision_probability(radius * grids.MARGIN)
@@ -47,7 +49,7 @@ class CurveGridFamily(HashFamily):
 
 
 class CurvePrefilter(Prefilter):
-    """Compares the end points and the extent along some directions: the axes, and in the plane also the diagonals."""
+    """A prefilter on the end points and the extent along the axes, and in the plane also along the diagonals."""
 
     def __init__(self, radius: float, sample: Points) -> None:
         axes = np.eye(8, sample.width)[: sample.width]

@@ -14,7 +14,7 @@ from beamjoin.metrics.folds import CountingMetric
 
 
 class BitSamplingFamily(HashFamily):
-    """Its hashes are single bits, but it leaves ``bits`` at 32: in sparse fingerprints nearly all of them are 0."""
+    """Bit sampling. It leaves ``bits`` at 32, as in sparse fingerprints nearly all its hashes are 0."""
 
     cost = 8.0
 

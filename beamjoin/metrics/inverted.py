@@ -34,6 +34,8 @@ _TASK_COST = 5e7
 
 
 class _Prefixes(NamedTuple):
+    """The terms of some rows that an inverted list holds, with the offsets of each row and its sketch."""
+
     terms: np.ndarray
     offsets: np.ndarray
     sketches: np.ndarray
@@ -45,6 +47,8 @@ def setup_cost(points: Points, members: np.ndarray, threshold: float) -> float:
 
 
 class InvertedIndex(Index):
+    """The index for sparse cosine: inverted lists of each row's rarest columns."""
+
     def __init__(
         self, points: Points, left: np.ndarray, right: np.ndarray | None, threshold: float, threads: int, check: float
     ) -> None:

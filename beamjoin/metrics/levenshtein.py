@@ -23,7 +23,7 @@ def _subset_counts(points: Points, seed: int, count: int) -> np.ndarray:
 
 
 class CountFamily(HashFamily):
-    """Each character is in the set with probability 1/2, so an edit moves the count, by 1, only half the time."""
+    """Hashes of how many characters lie in a random half of the alphabet. An edit moves that by 1 half the time."""
 
     def __init__(self, radius: int, sample: Points, seed: int) -> None:
         left, right = grids.neighbours_in(len(sample))
@@ -54,7 +54,7 @@ def _radius(radius: float, lengths: np.ndarray) -> np.ndarray:
 
 @dataclass
 class GramPrefilter(Prefilter):
-    """Each run of ``gram`` characters flips a bit of a sketch. An edit takes away and adds at most ``gram`` runs."""
+    """A prefilter in which each n-gram flips a bit of a sketch. An edit removes and adds at most ``gram`` of them."""
 
     radius: int
     gram: int
@@ -70,7 +70,7 @@ class GramPrefilter(Prefilter):
 
 @dataclass
 class CountPrefilter(Prefilter):
-    """Counts the characters in some parts of the alphabet, and in all. An edit moves two of these numbers by 1."""
+    """A prefilter on the number of characters in parts of the alphabet, and in all. An edit moves two of them by 1."""
 
     radius: int
     cost: float

@@ -55,6 +55,8 @@ class StableFamily(HashFamily):
 
 
 class _Norm(Metric):
+    """What the L1 and the L2 distance share."""
+
     def __init__(self, radius: float) -> None:
         super().__init__(checked_radius(radius))
 

@@ -102,6 +102,8 @@ def setup_cost(points: Points, members: np.ndarray, radius: int) -> float:
 
 
 class SegmentIndex(Index):
+    """The index for Levenshtein: near strings have some of their segments in common, at about the same position."""
+
     def __init__(
         self, points: Points, left: np.ndarray, right: np.ndarray | None, radius: int, check_cost: float
     ) -> None:

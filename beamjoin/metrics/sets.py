@@ -16,6 +16,8 @@ from beamjoin.metrics.folds import CountingMetric, cardinalities
 
 
 class MinHashFamily(HashFamily):
+    """MinHash: a hash is the least of a set's tokens under a random order."""
+
     def __init__(self, least_jaccard: float, mean_size: float) -> None:
         self.p1 = self.collision_probability(least_jaccard)
         self.cost = 2 + mean_size / 5
@@ -38,6 +40,8 @@ def _salts(seed: int, count: int) -> np.ndarray:
 
 
 class _Overlap(TextMetric, CountingMetric):
+    """What Jaccard and Braun-Blanquet share. Each is the size of the intersection over some denominator."""
+
     kinds = ("text", "set", "bits")
     score_name = "similarity"
 

@@ -14,6 +14,8 @@ from beamjoin.metrics.base import HashFamily, Index, Metric
 
 
 class SparseSignFamily(HashFamily):
+    """Random hyperplanes for sparse vectors, whose coordinates are made from the hashes of the columns."""
+
     bits = 1
 
     def __init__(self, threshold: float, mean_entries: float) -> None:

@@ -55,7 +55,7 @@ class PairSource(Protocol):
 
 @dataclass(frozen=True)
 class Join:
-    """The adaptive LSH join as a source of pairs. It adds its figures to the graph's stats."""
+    """The adaptive LSH join as a source of pairs. It adds its counts to the graph's stats."""
 
     settings: Settings
     by_points: ClassVar[bool] = True

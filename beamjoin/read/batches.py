@@ -41,7 +41,7 @@ class ParsedBatch:
         lengths: The characters in each text.
         short_rows: How many texts were shorter than one token.
         rows_read: The good rows and the bad.
-        positions: Each good row's place among those read, if some were bad.
+        positions: Each good row's position among those read, if some were bad.
         bad: The bad rows, in `BAD_ROWS_SCHEMA`.
         blocking_keys: As in a Block.
     """
@@ -75,7 +75,7 @@ class Rows:
 
     Attributes:
         columns: The columns that `Layout.wanted` names.
-        place: A row's file, and its line or its row number there.
+        locate: A row's file, and its line or its row number there.
         text: A row as the user wrote it.
         unit: How a message words the number that `locate` gives.
         decimal: The decimal mark that the file's first rows show, or "" for none. If None, these rows show it.

@@ -28,7 +28,7 @@ def default_columns(
 
     Args:
         passed: The columns that have another use, such as the id's.
-        warnings: Gets the warnings.
+        warnings: A list that any warning is added to.
     """
     others = _candidates(names, passed)
     are_numbered = all(names.names[index] in (str(index), str(number)) for number, index in enumerate(others))

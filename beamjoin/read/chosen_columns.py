@@ -14,10 +14,12 @@ from beamjoin.values import arrow
 
 @dataclass(frozen=True)
 class ChosenColumns:
-    """Attributes:
-    read: The columns that must be read.
-    schema: What is made of them.
-    fields: Where each of those lies. None for whole rows, which stay as they are and keep their metadata.
+    """The columns and nested fields that are wanted of rows that are read again.
+
+    Attributes:
+        read: The columns that must be read.
+        schema: What is made of them.
+        fields: Where each of those lies. None for whole rows, which stay as they are and keep their metadata.
     """
 
     read: pa.Schema

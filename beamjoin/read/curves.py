@@ -59,6 +59,8 @@ class _CurveRows:
 
 @dataclass(frozen=True)
 class _CurvesBatch:
+    """Some whole curves, whose points may lie in several batches."""
+
     runs: Sequence[_CurveRows]
 
     def read(self, layout: Layout) -> Rows:

@@ -34,7 +34,10 @@ _COMPRESSION_RATIO = 8
 
 
 class DocumentsReader(Reader):
-    """With a curve metric a document is a table with a point in each row, and ``columns`` names its coordinates."""
+    """The reader for which each file is one row.
+
+    With a curve metric a document is a table with a point in each row, and ``columns`` names its coordinates.
+    """
 
     def inspect(self, files: Sequence[File], kinds: tuple[Kind, ...] | None, shown: str) -> tuple[Layout, pa.Schema]:
         if self.options.curve_by:
@@ -69,6 +72,8 @@ class DocumentsReader(Reader):
 
 @dataclass(frozen=True)
 class _DocumentsBatch:
+    """Some files that are one row each."""
+
     files: list[File]
 
     def read(self, layout: Layout) -> Rows:

@@ -13,7 +13,7 @@ from beamjoin.values.arrow import Values
 
 
 class MissingFieldError(InputError):
-    """These rows lack a nested field, which later ones may still have."""
+    """The error when some rows lack a nested field, which later ones may still have."""
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,8 @@ def _open_sparse(matrix: SparseRows, options: ReadOptions, kinds: Kinds) -> Sour
 
 @dataclass(frozen=True, eq=False)
 class _MemorySplit:
+    """All the batches of data in memory."""
+
     raw: Sequence[RawBatch]
     layout: Layout
 
@@ -92,6 +94,8 @@ class _MemorySplit:
 
 @dataclass(frozen=True, eq=False)
 class _MemoryBatch:
+    """Some rows of data in memory."""
+
     columns: list[Values]
     table: pa.Table | None
     first_row: int

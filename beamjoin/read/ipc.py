@@ -18,6 +18,8 @@ from beamjoin.values import arrow
 
 
 class ArrowReader(Reader):
+    """The reader of Arrow IPC files and streams."""
+
     def previews(self, file: File) -> Iterator[Preview]:
         if not file.size:
             return

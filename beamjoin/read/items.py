@@ -52,6 +52,8 @@ def are_items(files: Sequence[File], options: ReadOptions, kinds: Kinds) -> bool
 
 
 class ItemsReader(Reader):
+    """The reader of NumPy files that each hold one record."""
+
     def inspect(self, files: Sequence[File], kinds: Kinds, shown: str) -> tuple[Layout, pa.Schema]:
         groups = (files[start : start + _FILES_SEEN] for start in range(0, len(files), _FILES_SEEN))
         previews = (self.folders.shown_in(_preview(group, shown), group[0], self.options.named) for group in groups)
@@ -75,6 +77,8 @@ class ItemsReader(Reader):
 
 @dataclass(frozen=True)
 class _ItemsBatch:
+    """Some NumPy files that are one row each."""
+
     files: Sequence[File]
 
     def read(self, layout: Layout) -> Rows:

@@ -58,7 +58,7 @@ class Layout:
         header: The names that were taken from a row of cells, if the user named none of them.
         schema: Of whole rows; None unless they are wanted.
         shows_no_value: No row that was looked at held a value, so ``kind`` is only a default.
-        warnings: Warnings about this reading.
+        warnings: What suggests that the input may have been misread.
         sample: The preview's compared values. They stay in the process that looked at them.
     """
 

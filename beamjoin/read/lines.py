@@ -22,6 +22,8 @@ _SCHEMA = pa.schema([("text", pa.large_string())])
 
 
 class LinesReader(Reader):
+    """The reader for which each line of text is one row."""
+
     def can_split(self, file: File) -> bool:
         return text.can_split_lines(file, self.options)
 
@@ -45,6 +47,8 @@ def _split(data: bytes, feeds: bool = False) -> pa.Array:
 
 @dataclass(frozen=True)
 class _LinesBatch:
+    """Some whole lines of text."""
+
     text_batch: TextBatch
 
     def lines(self) -> pa.Array:

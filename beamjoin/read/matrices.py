@@ -92,6 +92,6 @@ class SparseRows:
 
 
 def batch_ranges(sizes: np.ndarray) -> list[tuple[int, int]]:
-    """Runs of rows of about a batch's size."""
+    """Ranges of rows of about a batch's size."""
     cuts = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // access.BATCH_BYTES, prepend=-1)).tolist()
     return list(zip(cuts, [*cuts[1:], len(sizes)], strict=False))

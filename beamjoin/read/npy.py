@@ -27,6 +27,8 @@ _HEADER_BYTES = 10_000
 
 @dataclass(frozen=True)
 class NpyHeader:
+    """The header of a .npy file: its array's shape, order and type, and where its data begins."""
+
     shape: tuple[int, ...]
     is_fortran: bool
     dtype: np.dtype
@@ -41,6 +43,8 @@ class NpyHeader:
 
 
 class NpyReader(Reader):
+    """The reader of .npy files."""
+
     def can_split(self, file: File) -> bool:
         if access.is_compressed(file):
             return False

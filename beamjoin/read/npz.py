@@ -25,6 +25,8 @@ _SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
 
 
 class NpzReader(Reader):
+    """The reader of .npz archives: named arrays, or a SciPy sparse matrix."""
+
     def previews(self, file: File) -> Iterator[Preview]:
         with _opened(file) as (stream, archive):
             if _is_sparse(archive):

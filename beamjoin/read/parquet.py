@@ -28,9 +28,11 @@ _BUFFER_BYTES = 1 << 20
 
 
 class _Footer(NamedTuple):
-    """Attributes:
-    first_rows: Of each row group, and then the number of rows. Some writers leave the file's own count at 0.
-    offsets: File ranges are ranges of bytes. A row group belongs to the one in which its first row would lie.
+    """What a Parquet file's footer says.
+
+    Attributes:
+        first_rows: Of each row group, and then the number of rows. Some writers leave the file's own count at 0.
+        offsets: File ranges are ranges of bytes. A row group belongs to the one in which its first row would lie.
     """
 
     metadata: pq.FileMetaData
@@ -40,6 +42,8 @@ class _Footer(NamedTuple):
 
 
 class ParquetReader(Reader):
+    """The reader of Parquet files, which it splits by row groups."""
+
     def can_split(self, file: File) -> bool:
         return not file.size or len(_footer(self, file).offsets) > 1
 
@@ -115,6 +119,8 @@ class ParquetReader(Reader):
 
 @dataclass(frozen=True, eq=False)
 class _ParquetBatch(TableBatch):
+    """Some rows of a Parquet file."""
+
     def whole(self, layout: Layout) -> pa.Table:
         return conform(self.table, layout.schema, self.shown)
 

@@ -24,7 +24,7 @@ SAMPLED_FILES = 32
 
 @dataclass(frozen=True)
 class Reader(ABC):
-    """Reads the files of one format.
+    """The reader of the files of one format.
 
     A *partial schema* is what some rows show of the schema of all rows. Partial schemas can be merged, and the last one
     is finished.

@@ -1,4 +1,4 @@
-"""Cutting a text file into text batches of whole rows, each of which knows its place in the file."""
+"""Cutting a text file into batches of whole rows, each of which knows where in the file it lies."""
 
 from __future__ import annotations
 
@@ -222,7 +222,7 @@ def _skipping(blocks: Iterable[bytes], count: int) -> Iterator[bytes]:
 
 
 def _cut(blocks: Iterator[bytes], row_end: RowEnd) -> Iterator[tuple[bytes, bool]]:
-    """Runs of whole rows. A line over the limit comes alone, cut short and marked."""
+    """Batches of whole rows. A line over the limit comes alone, cut short and marked."""
     held: list[bytes] = []
     size = retry_at = 0
     has_line_end = False

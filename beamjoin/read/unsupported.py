@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 
 class _Known(NamedTuple):
+    """A format that is recognised but not read, with the way to convert it."""
+
     what: str
     advice: str
     extensions: str

@@ -32,7 +32,7 @@ _ESCAPE = re.compile(r"_x(00[01][0-9A-Fa-f])_")
 
 
 class XlsxReader(Reader):
-    """Reads the first visible sheet that has the user's columns, or else the first that has a table."""
+    """The reader of Excel files. It takes the first visible sheet that has the user's columns, or else any table."""
 
     def previews(self, file: File) -> Iterator[Preview]:
         for header, batch in self._tables(file, access.BATCH_BYTES // 64):
@@ -88,6 +88,8 @@ class XlsxReader(Reader):
 
 @dataclass(frozen=True, eq=False)
 class _SheetBatch(TableBatch):
+    """Some rows of a sheet, with their cells as they are shown."""
+
     cells: list[list[str]] = field(default_factory=list)
 
     def read(self, layout: Layout) -> Rows:

@@ -75,7 +75,7 @@ def shown_value(row: pa.Array, kind: Kind, metric: Metric) -> Shown:
 
 
 class Excerpt(NamedTuple):
-    """A stretch of text. Of a long one, so many characters between its head and its tail are skipped."""
+    """A part of a text. Of a long one, so many characters between its head and its tail are skipped."""
 
     is_marked: bool
     head: str

@@ -12,7 +12,7 @@ _MOST_VERTICES = 400
 
 
 class VectorPlot(NamedTuple):
-    """``zero``, ``shared`` and ``own`` are paths."""
+    """A drawing of two vectors. ``zero``, ``shared`` and ``own`` are SVG paths."""
 
     width: int
     height: int
@@ -23,6 +23,8 @@ class VectorPlot(NamedTuple):
 
 
 class Track(NamedTuple):
+    """A drawing of two curves."""
+
     width: int
     height: int
     own: list[list[float]]

@@ -40,6 +40,8 @@ _GROUP_COUNTS = {"clusters": "clusters", "kept": "kept", "removed": "removed"}
 
 
 class _Card(NamedTuple):
+    """One pair as the page shows it."""
+
     score: float
     shown_score: str
     #: The id and the value of each side.

@@ -57,7 +57,7 @@ class Scale:
 
 
 class SampledPair(NamedTuple):
-    """Sorts weakest first. ``draw`` is a hash of the rows in either order, which breaks ties and draws the sample."""
+    """A pair in the sample. It sorts weakest first, and ties go by ``draw``, a hash of its rows in either order."""
 
     strength: float
     draw: int

@@ -164,7 +164,7 @@ def delete(paths: list[str]) -> None:
 
 
 def delete_staging(folder: str) -> None:
-    """Remove a staging folder as far as possible. What is left is litter, and no reason to fail."""
+    """Remove a staging folder as far as possible. What is left is no reason to fail."""
     if is_local(folder):
         shutil.rmtree(folder, ignore_errors=True)
         return

@@ -56,7 +56,7 @@ cache = _Cache()
 
 
 class RemoteFile(io.RawIOBase):
-    """As in a buffered file, a read gives all that was asked for unless the file ends."""
+    """A remote file that is read by ranges. As in a buffered file, a read is short only at the end."""
 
     def __init__(self, file: Entry) -> None:
         self._file = file

@@ -23,6 +23,8 @@ _ATTEMPTS = 4
 
 
 class S3(Store):
+    """Amazon S3, and the stores that speak its protocol."""
+
     def __init__(self, system: Any, options: Any) -> None:
         super().__init__(system)
         self._client = S3IO(options=options).client.client

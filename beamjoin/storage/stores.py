@@ -27,7 +27,7 @@ class Entry(NamedTuple):
 
 
 class Unavailable(OSError):
-    """A file system is not installed, or not set up."""
+    """The error when a file system is not installed, or not set up."""
 
 
 class Store:
@@ -125,7 +125,7 @@ def asking() -> Iterator[None]:
 
 
 class _Writing(io.RawIOBase):
-    """Some clients send nothing until a file is written to or closed, so that is where they fail."""
+    """A remote file that is being written. Some clients fail only when it is written to or closed."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
@@ -146,12 +146,16 @@ class _Writing(io.RawIOBase):
 
 
 class _Azure(Store):
+    """Azure Blob Storage, with one client for all requests."""
+
     def __init__(self, system: Any) -> None:
         super().__init__(system)
         system._blobstorageIO = functools.cache(system._blobstorageIO)
 
 
 class _Gcs(Store):
+    """Google Cloud Storage, with one client for all requests."""
+
     def __init__(self, system: Any) -> None:
         super().__init__(system)
         system._gcsIO = functools.cache(system._gcsIO)
@@ -168,6 +172,8 @@ class _Gcs(Store):
 
 
 class _Hdfs(Store):
+    """Hadoop's file system."""
+
     def _walk(self, folder: str, start: str, enter: Callable[[str], bool]) -> Iterator[Entry]:
         # Beam lists one level, and does not say which entries are folders.
         if (self._status(f"{folder}/") or {}).get("type") != "DIRECTORY":

@@ -13,6 +13,8 @@ _ESCAPES = {code: f"\\u{code:04x}" for code in (*range(0x20), *range(0x7F, 0xA0)
 
 
 class _Escaping(io.RawIOBase):
+    """A stream to a terminal that escapes the control characters in users' text."""
+
     def __init__(self, terminal: BinaryIO) -> None:
         self._terminal = terminal
         self._decoder = codecs.getincrementaldecoder("utf-8")("backslashreplace")

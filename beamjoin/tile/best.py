@@ -14,7 +14,7 @@ def costs_of(scores: np.ndarray, metric: Metric) -> np.ndarray:
 
 
 class Best:
-    """Collects near pairs, and holds the ``top`` best of each left point. Ties go to the lesser right point.
+    """The ``top`` best pairs so far of each left point. Ties go to the lesser right point.
 
     With ``both_ways`` each pair also counts for its right point. The order in which pairs come does not matter.
     """

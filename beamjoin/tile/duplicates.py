@@ -13,9 +13,11 @@ _PAIRS_AT_ONCE = 1 << 18
 
 
 class Duplicates:
-    """Attributes:
-    counts: For the first of some equal points, how many there are. For the others, 0.
-    are_several: Where that is more than 1.
+    """The groups of exact duplicates among a tile's points.
+
+    Attributes:
+        counts: For the first of some equal points, how many there are. For the others, 0.
+        are_several: Where that is more than 1.
     """
 
     def __init__(self, order: np.ndarray, starts: np.ndarray) -> None:

@@ -48,7 +48,7 @@ Owns = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class TileJoin:
-    """Finds the near pairs among points whose entries share a bucket and whose roles meet.
+    """The join inside a tile: of the points whose entries share a bucket and whose roles meet.
 
     With ``linking``, it skips the pairs that those found already connect. With ``counting``, it may count the pairs of
     equal points without listing them. Either way it lists all pairs of the ``watched`` points. Points count as equal

@@ -31,17 +31,19 @@ _PREFILTER_SHARE = 0.3
 
 @dataclass(frozen=True)
 class TilePlan:
-    """Attributes:
-    miss: The chance with which a bucket may lose one of its near pairs, prefilter and hashing together.
-    method: One of ``settings.TILE_METHODS``.
-    check_cost: Cycles for an exact score.
-    head_cost: Cycles for a pair in the prefilter's head stage.
-    passing: The share of all pairs that pass the head.
-    passing_cost: Cycles for all that follows, for such a pair.
-        rest_cost: The part of that which comes before the exact score.
-        projection_model: What the projection filter needs, where it may pay. It takes the prefilter's place, and so may
-            spend all of ``miss``.
-        index_rates: Cycles for each point and for each pair in the metric's own index, if it has one.
+    """What the planner has decided for all the tiles of a join.
+
+    Attributes:
+        miss: The chance with which a bucket may lose one of its near pairs, prefilter and hashing together.
+        method: One of ``settings.TILE_METHODS``.
+        check_cost: Cycles for an exact score.
+        head_cost: Cycles for a pair in the prefilter's head stage.
+        passing: The share of all pairs that pass the head.
+        passing_cost: Cycles for all that follows, for such a pair.
+            rest_cost: The part of that which comes before the exact score.
+            projection_model: What the projection filter needs, where it may pay. It takes the prefilter's place, and so
+                may spend all of ``miss``.
+            index_rates: Cycles for each point and for each pair in the metric's own index, if it has one.
     """
 
     metric: Metric

@@ -18,7 +18,7 @@ from beamjoin.tile.tile_plan import TilePlan, pairs_of
 #: Chunks of candidates, as two arrays of points. One thread runs one task.
 Task = Iterator[tuple[np.ndarray, np.ndarray]]
 
-#: Work is handed to threads in pieces of about so many cycles.
+#: Work is handed to threads in tasks of about so many cycles.
 TASK_COST = 3e7
 
 

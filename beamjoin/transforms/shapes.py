@@ -13,6 +13,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import typehints
 from apache_beam.typehints.row_type import RowTypeConstraint
 
+from beamjoin.core.block import Block
 from beamjoin.errors import LOG, InputError
 from beamjoin.read.columns import Names, fold, listed
 
@@ -83,7 +84,7 @@ def typed_fields(elements: beam.PCollection) -> dict[str, Any] | None:
     hint = elements.element_type
     if isinstance(hint, RowTypeConstraint):
         return dict(hint._fields)
-    if dataclasses.is_dataclass(hint):
+    if dataclasses.is_dataclass(hint) and hint is not Block:
         return {field.name: field.type for field in dataclasses.fields(hint)}
     if isinstance(hint, type) and issubclass(hint, tuple) and hasattr(hint, "_fields"):
         return {name: getattr(hint, "__annotations__", {}).get(name, Any) for name in hint._fields}

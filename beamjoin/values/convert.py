@@ -167,7 +167,7 @@ def _dense(values: Values, kind: Kind, width: int | None, faults: Faults) -> tup
 
 
 class _FlatLists(NamedTuple):
-    """Row i is ``items[offsets[i]:offsets[i + 1]]``, if it is filled."""
+    """Lists in one array: row i is ``items[offsets[i]:offsets[i + 1]]``, if it is filled."""
 
     offsets: np.ndarray
     items: np.ndarray

@@ -27,7 +27,7 @@ CUT_SHORT = (
 
 
 class UnfitError(ValueError):
-    """One value cannot be used. The message is the cause, without the place."""
+    """The error when one value cannot be used. The message is the cause, without the file or the row."""
 
 
 def excerpt(value: object) -> str:

@@ -16,7 +16,7 @@ _ROWS_COMPARED = 64
 
 
 class Traits:
-    """Of some lists of numbers, in any container. Nulls and bad rows are left out.
+    """What some lists of numbers look like, in any container. Nulls and bad rows are left out.
 
     Attributes:
         length: That of most lists.

@@ -13,7 +13,7 @@ from beamjoin.write.format import Encoded, Encoding, with_columns
 
 @dataclass(frozen=True)
 class Arrow(Encoding):
-    """``as_stream`` chooses the form without a footer, which Hugging Face's folders hold."""
+    """The encoding as Arrow IPC. ``as_stream`` chooses the form without a footer, which Hugging Face's folders hold."""
 
     as_stream: bool = False
     streams = False

@@ -25,7 +25,7 @@ _LOOKED_AT = 4096
 
 
 class _Nothing(Encoding):
-    """A document's segment only says that it is kept."""
+    """The encoding of a document, whose segment only says that it is kept."""
 
     streams = False
 

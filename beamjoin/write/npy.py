@@ -13,6 +13,8 @@ from beamjoin.write.format import Encoded, Encoding, unfit
 
 
 class Npy(Encoding):
+    """The encoding as a .npy file."""
+
     streams = False
 
     def check(self, schema: pa.Schema) -> None:

@@ -23,6 +23,8 @@ _PAGE_OFFSETS = (9, 10, 11)
 
 
 class Parquet(Encoding):
+    """The encoding as Parquet, in which a segment is some row groups."""
+
     segment_bytes = 16 << 20
 
     def check(self, schema: pa.Schema) -> None:

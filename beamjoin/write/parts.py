@@ -70,7 +70,7 @@ def encode(target: Target, order: Order, table: pa.Table) -> Ready:
 
 
 class PartWriter:
-    """One part, from its first segment on."""
+    """The writer of one part, from its first segment on."""
 
     def __init__(self, target: Target, first: Ready) -> None:
         self._target, self._schema = target, first.schema

@@ -18,7 +18,7 @@ _UNORDERED: Order = ("", 0)
 
 
 class Stager:
-    """Encodes tables on the target's threads, and gives each part once it is full.
+    """The stager of one bundle. It encodes tables on the target's threads, and gives each part once it is full.
 
     Args:
         alone: No other bundle stages for this target. A part that is in order may then be a whole file of the output,

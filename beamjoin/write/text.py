@@ -15,11 +15,13 @@ from beamjoin.values import arrow
 from beamjoin.write import cells
 from beamjoin.write.format import Encoded, Encoding, unfit, with_columns
 
-#: Rows are encoded in runs that are small enough to stay in the cache.
+#: Rows are encoded in slices that are small enough to stay in the cache.
 _SLICE_BYTES = 1 << 20
 
 
 class _Text(Encoding):
+    """What the encodings as text share."""
+
     def encode(self, table: pa.Table) -> Encoded:
         buffers, guarded = [], 0
         stride = max(1, len(table) * _SLICE_BYTES // max(table.nbytes, 1))
@@ -49,10 +51,12 @@ class _Text(Encoding):
 
 @dataclass(frozen=True)
 class Delimited(_Text):
-    """Attributes:
-    guard_formulas: Put an apostrophe before text that a spreadsheet would run.
-    header: Begin with the columns' names.
-    quotes: Without it, the cells must be such that they need none.
+    """The encoding as CSV or TSV.
+
+    Attributes:
+        guard_formulas: Put an apostrophe before text that a spreadsheet would run.
+        header: Begin with the columns' names.
+        quotes: Without it, the cells must be such that they need none.
     """
 
     delimiter: str = ","
@@ -87,6 +91,8 @@ class Delimited(_Text):
 
 
 class Lines(_Text):
+    """The encoding as one line of text for each row."""
+
     def check(self, schema: pa.Schema) -> None:
         if not self.verbatim and schema.types not in ([pa.string()], [pa.large_string()]):
             raise unfit("plain lines hold one column of text", schema)
@@ -107,6 +113,8 @@ class Lines(_Text):
 
 
 class JsonLines(_Text):
+    """The encoding as JSON Lines."""
+
     def _rows(self, names: list[str], columns: list[pa.Array], first: bool) -> tuple[np.ndarray, int]:
         if not self.verbatim:
             return cells.json_lines(names, columns), 0
@@ -120,6 +128,8 @@ class JsonLines(_Text):
 
 
 class JsonArray(_Text):
+    """The encoding as one JSON array."""
+
     def head(self, schema: pa.Schema, rows: int) -> bytes:
         return self.packed(b"[")
 

@@ -21,7 +21,7 @@ OFF_HEAP_MB=${OFF_HEAP_MB:-1024} # what is on its way to Python
 MANAGED_MB=${MANAGED_MB:-512}    # sorts the shuffle, and spills what does not fit
 NETWORK_MB=${NETWORK_MB:-128}
 WORKER_IDLE_SECONDS=${WORKER_IDLE_SECONDS:-10} # how long a Python worker waits for the next step of its job
-# Java only passes handles on, so its optimising compiler and its parallel collector would just take Python's cores.
+# Java only passes references on, so its optimising compiler and its parallel collector would just take Python's cores.
 JAVA_OPTIONS=${JAVA_OPTIONS--XX:TieredStopAtLevel=1 -XX:+UseSerialGC}
 REST_PORT=${REST_PORT:-8081}
 RPC_PORT=${RPC_PORT:-6123}
@@ -114,7 +114,7 @@ run() {
     rm -rf "$logs"
     mkdir -p "$logs"
     groups=()
-    scratch=$(mktemp -d) # jobs park their arrays here, and Flink spills: TMPDIR chooses the disk
+    scratch=$(mktemp -d) # jobs store their arrays here, and Flink spills: TMPDIR chooses the disk
     trap stop EXIT
     trap 'exit 1' INT TERM HUP
     export PATH=$venv/bin:$PATH

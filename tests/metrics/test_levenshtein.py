@@ -99,7 +99,7 @@ def test_any_number_of_segments_finds_each_pair_once(radius, more, monkeypatch):
     def rate(shelf, trial, count):
         return 1e9 * (count != min(radius + 1 + more, trial.length))
 
-    monkeypatch.setattr(segments._Shelf, "_meeting_rate", rate)
+    monkeypatch.setattr(segments._LengthGroup, "_meeting_rate", rate)
     monkeypatch.setattr(segments, "_KEYS_AT_ONCE", 200)
     monkeypatch.setattr(segments, "_TASK_COST", 1e4)
     metric, alphabet = Levenshtein(radius), ALPHABETS[(radius + more) % 4]

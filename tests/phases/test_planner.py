@@ -22,7 +22,7 @@ def test_adaptive_weighs_cost_against_copies(monkeypatch, costs, opened):
             cost=sum(costs[level_index] for level_index in level_indexes), copies=(90, 30, 20)[level_indexes[0]]
         )
 
-    monkeypatch.setattr(planner, "Rehearsal", lambda *_: SimpleNamespace(forecast=forecast))
+    monkeypatch.setattr(planner, "RoutingSimulation", lambda *_: SimpleNamespace(forecast=forecast))
     plan = planner.Plan(Jaccard(0.5), Settings(partitions=4096), [], [])
     levels, _ = planner._open_levels(plan, Levels((0, 1, 2), (1, 8, 19)), None)
     assert levels.numbers == (opened,)

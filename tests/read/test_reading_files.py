@@ -270,7 +270,7 @@ def test_reading_clean_files_imports_neither_pandas_nor_beam(tmp_path):
     script = """if True:
         import sys
         from beamjoin.read.options import ReadOptions
-from beamjoin.read.source import open_source
+        from beamjoin.read.source import open_source
         from beamjoin.metrics import L2, Jaccard
         for path in sys.argv[1:]:
             source = open_source(path, ReadOptions(), None)

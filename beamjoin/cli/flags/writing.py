@@ -25,9 +25,9 @@ def add_to(parser: argparse.ArgumentParser, command: str) -> None:
             action="store_true",
             help="with -o FOLDER/: each input file's kept rows go to a file of the same name, format and compression",
         )
-    add("--stats", metavar="FILE", help="the run's figures as JSON")
+    add("--stats", metavar="FILE", help="the run's statistics as JSON")
     if command != "plan":
-        add("--report", metavar="FILE", help="the run's figures and sample pairs as one HTML page")
+        add("--report", metavar="FILE", help="the run's statistics and sample pairs as one HTML page")
         add("--audit", type=int, default=0, metavar="N", help="join N sampled rows exactly, and report the recall")
     add(
         "--no-formula-guard",

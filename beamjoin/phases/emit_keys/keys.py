@@ -1,6 +1,6 @@
 """The keys that a block emits.
 
-A block sends each distinct key once, with its number of points, and the filter's verdict comes back to the block. So a
+A block sends each distinct key once, with its number of points, and the filter's answer comes back to the block. So a
 bucket that holds every point takes one entry for each block in the filter, not one for each point.
 """
 

@@ -25,7 +25,7 @@ BYTE_COST = 20.0
 KEY_BYTES, ROUTE_BYTES = 24, 24
 #: Cycles to sort a key, on both sides of those shuffles.
 KEY_COST = 400.0
-#: Cycles to place a copy, and to gather and sort it in its tile.
+#: Cycles to route a copy, and to gather and sort it in its tile.
 COPY_COST = 1000.0
 #: The share of copies that a tile hashes again, because they are in a pair that passes the prefilter.
 _REHASHED = 0.25
@@ -61,6 +61,8 @@ def _first_roles(sides: int) -> list[int]:
 
 @dataclass(frozen=True)
 class _LevelForecast:
+    """What one open level is expected to hold."""
+
     counts: np.ndarray  # (buckets, roles) in the whole input, for the buckets with partners in the sample
     weights: np.ndarray  # the buckets that each of those stands for
     candidates: float
@@ -70,6 +72,8 @@ class _LevelForecast:
 
 
 class _Tiling(NamedTuple):
+    """How the kept keys are expected to be dealt to tiles."""
+
     kept_keys: float
     copies: float
     tiles: float
@@ -77,7 +81,7 @@ class _Tiling(NamedTuple):
 
 
 class RoutingSimulation:
-    """The sample's buckets at every level of a levels, under the estimate's hashes."""
+    """Routing played through on the sample: its buckets at every level, under the estimate's hashes."""
 
     def __init__(
         self, levels: Levels, tile_plan: TilePlan, samples: list[Sample], totals: list[Totals], seed: int
@@ -128,7 +132,7 @@ class RoutingSimulation:
         return 1 - 1 / (1 + odds * scale**power) / lone
 
     def forecast(self, indexes: tuple[int, ...], partitions: int, tile_bytes: int) -> Forecast:
-        """What happens when just these level indexes of the levels are open."""
+        """What happens when just the levels with these indexes are open."""
         levels = self._levels.only(indexes)
         chosen = np.array(indexes)[partners.best_level_indexes(self._mean_partners[:, indexes], levels)]
         forecasts = [self._level(index, chosen) for index in indexes]

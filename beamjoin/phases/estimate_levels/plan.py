@@ -37,7 +37,7 @@ SHARD_BYTES = 16 << 20
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All that the later phases need to know.
+    """The result of planning: all that the later phases need to know.
 
     Attributes:
         totals: One entry for a self-join, two for a join of two tables.
@@ -111,7 +111,7 @@ class Plan:
         return bucket_ids(self.hashes(block, levels, "estimate"), block.blocking_keys)
 
     def sampled_level_indexes(self, block: Block) -> np.ndarray:
-        """Each point's level, as a position in the levels, from the bucket sizes in the sample."""
+        """Each point's level, as an index into the open levels, from the bucket sizes in the sample."""
         level_indexes = np.zeros(len(block), np.int8)
         if self.sample_sizes is not None:
             trial, other = sampled_levels(self.levels), 0 if self.self_join else 1 - block.is_right

@@ -96,7 +96,7 @@ def make_plan(profile: Profile, metric: Metric, settings: Settings, self_join: b
 
 
 def _share_that_meets(samples: list[Sample]) -> float:
-    """The share of all pairs that lie within a blocking key."""
+    """The share of all pairs whose rows have the same blocking key."""
     ours, theirs = samples[0].all_blocking_keys(), np.sort(samples[-1].all_blocking_keys())
     within = int((np.searchsorted(theirs, ours, "right") - np.searchsorted(theirs, ours)).sum())
     selves = len(ours) if len(samples) == 1 else 0

@@ -60,7 +60,7 @@ class Totals:
 
 @dataclass
 class Sampler:
-    """Keeps the rows with the least hashes: at most ``size`` of them, and SAMPLE_BYTES unless that leaves none."""
+    """A sampler of the rows with the least hashes: at most ``size``, and SAMPLE_BYTES unless that leaves none."""
 
     size: int
     seed: int

@@ -13,7 +13,7 @@ from beamjoin.phases.filter_active_keys.filter import KeptBuckets, buckets_of, b
 
 
 def routing_tables(kept: KeptBuckets, side: float, cap: int) -> Iterator[tuple[Columns, np.ndarray]]:
-    """The routing table for the light keys and those for the heavy ones, each with the blocks that they are for.
+    """The routing tables of the light keys and of the heavy ones, with the block that each row is for.
 
     ==========  =====================================================================================================
     keys        a kept key of the block

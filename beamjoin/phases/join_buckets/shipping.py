@@ -1,6 +1,6 @@
 """Sends each point once to each tile that needs it.
 
-A *membership* is a key as a tile sees it: a bucket's name, and the role that the point acts there. A *copy* is a point
+A *membership* is a key as a tile sees it: a bucket id, and the role that the point acts there. A *copy* is a point
 in one tile, with its row number, its id and its memberships. It carries no other keys: the tile works out those that it
 needs.
 """

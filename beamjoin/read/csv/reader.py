@@ -46,6 +46,8 @@ class _CsvTable:
 
 
 class DelimitedReader(Reader):
+    """The reader of CSV, TSV and other delimited text."""
+
     def previews(self, file: File) -> Iterator[Preview]:
         head, table = self._sniff(file)
         if table is None:
@@ -165,6 +167,8 @@ def _try(start: _Start, delimiter: str, options: ReadOptions) -> tuple[tuple[flo
 
 @dataclass(frozen=True)
 class _CsvBatch:
+    """Some whole rows of a delimited file."""
+
     text_batch: TextBatch
     table: _CsvTable
     decimal: str

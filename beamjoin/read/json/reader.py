@@ -39,6 +39,8 @@ _SPREAD_OBJECT = re.compile(rb"\s*\{[ \t]*[\r\n]+\s*\"")
 
 
 class JsonReader(Reader):
+    """The reader of JSON Lines, and of files that are one JSON array."""
+
     def can_split(self, file: File) -> bool:
         return text.can_split_lines(file, self.options) and not self._is_array(text.read_head(file, self.options))
 
@@ -197,7 +199,7 @@ def _partial_schema_of(rows: JsonRows, is_bare: bool) -> pa.DataType:
 
 @dataclass(frozen=True)
 class _JsonBatch:
-    """`keys` spells the layout's wanted columns as this file does."""
+    """Some whole rows of JSON. `keys` spells the layout's wanted columns as this file does."""
 
     text_batch: TextBatch
     in_array: bool

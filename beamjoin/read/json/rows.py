@@ -161,7 +161,7 @@ def _column(scanned: tuple[np.ndarray, np.ndarray, np.ndarray | None], kind: pa.
 
 
 def _trimmed(data: bytes, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The file ranges without the spaces at their ends."""
+    """These ranges of the data without the spaces at their ends."""
     codes = np.frombuffer(data, np.uint8)
     filled = np.flatnonzero(stops > starts)
     if not (_SPACE[codes[starts[filled]]] | _SPACE[codes[stops[filled] - 1]]).any():

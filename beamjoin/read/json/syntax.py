@@ -24,7 +24,7 @@ WHITE_SPACE = b" \t\r\n"
 
 @dataclass
 class Scanner:
-    """Follows strings and brackets through consecutive blocks of JSON."""
+    """A scanner that follows strings and brackets through consecutive parts of JSON text."""
 
     depth: int = 0
     in_string: bool = False

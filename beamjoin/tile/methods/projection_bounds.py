@@ -1,10 +1,9 @@
-"""The chance that a pair passes the projection filter, and the rules that follow from it. docs/metrics.md has the
-proof.
+"""The chance that a pair passes the projection filter, and the rules that follow. docs/metrics.md has the proof.
 
-A row top directions the Gaussian directions along which it lies furthest. Given that it lies a along one, a column at
-cosine c lies c a + sqrt(1 - c²) Z along it, with Z standard normal and independent between directions. The column falls
-short if that is at most the cutoff. This is a locality-sensitive filter (Becker, Ducas, Gama and Laarhoven, SODA 2016)
-on the concomitants of extreme order statistics (Pham, KDD 2021).
+A row's *top directions* are the Gaussian directions along which it lies furthest. Given that it lies a along one, a
+column at cosine c lies c a + sqrt(1 - c²) Z along it, with Z standard normal and independent between directions. The
+column *falls short* if that is at most the *cutoff*. This is a locality-sensitive filter (Becker, Ducas, Gama and
+Laarhoven, SODA 2016) on the concomitants of extreme order statistics (Pham, KDD 2021).
 """
 
 from __future__ import annotations
@@ -34,7 +33,7 @@ PRODUCT_COST = 1 / 20
 
 
 class Rules(NamedTuple):
-    """For each angle bin: the top directions to use, the shortfalls allowed, and the cycles to sweep a pair."""
+    """A rule for each angle bin: the top directions to use, the shortfalls allowed, and the cycles for a pair."""
 
     table: np.ndarray
     costs: np.ndarray
@@ -87,11 +86,10 @@ def open_share(cutoffs: np.ndarray) -> float:
 
 
 def losses(directions: int, cutoff: float, rough: bool = False) -> np.ndarray:
-    """(angle bins, counts of top directions, shortfalls allowed): at most the chance that a pair with at least that
-    cosine fails.
+    """(angle bins, counts of top directions, shortfalls allowed): at most the chance that such a pair fails.
 
     Given the first unused direction, the top directions are independent draws from beyond it, so shortfalls are
-    binomial. A ``rough`` table takes one typical row in value of all. It is no bound, and only compares designs.
+    binomial. A ``rough`` table takes one typical row in place of all. It is no bound, and only compares designs.
     """
     short = _shortfalls(np.full(len(COSINES), cutoff))
     beyond = 2 * _below(-_EDGES)

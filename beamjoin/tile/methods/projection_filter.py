@@ -1,5 +1,4 @@
-"""The projection filter, for vectors: each row rules out 256 columns at once, on the few directions along which it lies
-furthest.
+"""The projection filter: each row rules out 256 columns at once, on the few directions along which it lies furthest.
 
 What is left meets byte codes, whose bound is exact. Every pair of a bucket is looked at once, so a close pair costs no
 more than its checks. Points lie in the order of their lengths and cells, which keeps those checks in the cache.

@@ -1,5 +1,4 @@
-"""What the planner fits for the projection filter: cells that order the points, the angles between them, and the
-designs on offer.
+"""What the planner fits for the projection filter: cells that order the points, their angles, and some designs.
 
 All of it comes from whole-number products, so every CPU fits the same. It steers the work, and no bound rests on it.
 """
@@ -31,7 +30,7 @@ WIDEST = 1 << 14
 
 
 class Design(NamedTuple):
-    """One way to projection filter, with its cycles for each point and for each pair.
+    """One choice of parameters for the projection filter, with its cycles for each point and for each pair.
 
     Attributes:
         directions: Those that rows pick from. With none, all pairs meet the codes, and none is missed.
@@ -56,10 +55,12 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ProjectionModel:
-    """Attributes:
-    centres: The cells' directions from the ball's centre, as panels.
-    angles: Of the pairs whose lengths allow them to be near, the share at each angle bin of angle.
-    widest: The share of all pairs that would be near up to each angle bin. The rest differ too much in length.
+    """What the planner has fitted for the projection filter.
+
+    Attributes:
+        centres: The cells' directions from the ball's centre, as panels.
+        angles: Of the pairs whose lengths allow them to be near, the share in each angle bin.
+        widest: The share of all pairs that would be near up to each angle bin. The rest differ too much in length.
     """
 
     ball: Ball
