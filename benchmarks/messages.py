@@ -31,7 +31,7 @@ def _size(value: Any) -> int:
 
 
 def measure(rows: int) -> dict[str, Any]:
-    counts, totals_of = Counter[str](), Totals.of
+    counts, block_ids, totals_of = Counter[str](), set[int](), Totals.of
     partition, side_items, read = (
         execution.GroupingBuffer.partition,
         execution.WindowGroupingBuffer.encoded_items,
@@ -51,7 +51,7 @@ def measure(rows: int) -> dict[str, Any]:
             yield item
 
     def counted_block(block: Any) -> Any:
-        counts["blocks"] += 1
+        block_ids.add(block.first_row)
         return totals_of(block)
 
     def counted_read(folder: FolderStore, ref: Any) -> Any:
@@ -69,7 +69,7 @@ def measure(rows: int) -> dict[str, Any]:
         assert not cli.main(["dedup", f"{folder}/rows.parquet", "-o", f"{folder}/kept.parquet", "-q", *options])
         with open(f"{folder}/stats.json") as file:
             stats = json.load(file)
-    return {"rows": stats["rows"], "tiles": stats["tiles"], **counts}
+    return {"rows": stats["rows"], "tiles": stats["tiles"], "blocks": len(block_ids), **counts}
 
 
 if __name__ == "__main__":

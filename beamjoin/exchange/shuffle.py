@@ -43,7 +43,8 @@ def exchange(
     parts = [[stream] for stream in streams] if cogroup else [streams]
     ready = [_merged(graph, f"{label}{k or ''}", graph.flatten(f"AllFor{label}", own)) for k, own in enumerate(parts)]
     if cogroup:
-        groups = graph.apply(f"GroupFor{label}", tuple(ready), beam.CoGroupByKey())
+        # Short names as tags spare Beam a step.
+        groups = graph.apply(f"GroupFor{label}", {str(k): own for k, own in enumerate(ready)}, beam.CoGroupByKey())
     else:
         groups = graph.apply(f"GroupFor{label}", ready[0], beam.GroupByKey())
     receive = partial(_receive, function, tuple(reads), cogroup)
@@ -81,7 +82,7 @@ def _receive(
     function: StepFunction, reads: tuple[str, ...], cogroup: bool, context: ExecutionContext, group: Any, *values: Any
 ) -> Iterator[Any]:
     key, own = group[0], []
-    for message in itertools.chain(*group[1]) if cogroup else group[1]:
+    for message in itertools.chain(*group[1].values()) if cogroup else group[1]:
         if message.channel in reads:
             own.append(message)
         else:

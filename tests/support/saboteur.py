@@ -32,7 +32,7 @@ class Saboteur:
             if isinstance(inputs, beam.PCollection):
                 inputs = self._tapped(inputs, name)
             else:
-                inputs = tuple(self._tapped(side, f"{name}[{k}]") for k, side in enumerate(inputs))
+                inputs = {tag: self._tapped(side, f"{name}[{tag}]") for tag, side in inputs.items()}
             result = apply(pipeline, transform, inputs, label)
             self._inside = False
             return result
