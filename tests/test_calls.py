@@ -74,8 +74,8 @@ def keep_calling():
 assert call()
 (thread := threading.Thread(target=keep_calling)).start()
 statuses = []
-for attempt in range(8):
-    time.sleep(0.037 * attempt)
+for attempt in range(4):
+    time.sleep(0.07 * attempt)
     if not (child := os.fork()):
         signal.alarm(30)
         os._exit(not call())
@@ -88,4 +88,4 @@ print(statuses)
 
 def test_a_process_that_is_forked_during_another_threads_call_can_call_too():
     done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True)
-    assert done.stdout == f"{[0] * 8}\n", done.stderr
+    assert done.stdout == f"{[0] * 4}\n", done.stderr

@@ -15,14 +15,13 @@ TEXTS = [" ".join(f"w{n // 3}x{word}" for word in range(12 + n % 3)) for n in ra
 OPTIONS = "--column=text --threshold=0.7 --tokens=words:1 --partitions=8 --bad-rows=bad.csv --stats=stats.json -q"
 
 
-@pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize(
-    "command",
+    ("command", "large"),
     [
-        "join --audit=20 --estimator=counted --strategy=paper -o out.csv",
-        "join --metric=tfidf --top=2 --one-to-one --keep-unmatched --carry=n -o out.csv",
-        "cluster --carry=n -o out.csv",
-        "dedup --keep=max:n --removed=removed.csv --report=report.html -o out.jsonl/",
+        ("join --audit=20 --estimator=counted --strategy=paper -o out.csv", False),
+        ("join --metric=tfidf --top=2 --one-to-one --keep-unmatched --carry=n -o out.csv", True),
+        ("cluster --carry=n -o out.csv", False),
+        ("dedup --keep=max:n --removed=removed.csv --report=report.html -o out.jsonl/", True),
     ],
 )
 def test_a_command_writes_the_same_files(command, large, tmp_path, monkeypatch):

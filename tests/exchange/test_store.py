@@ -89,7 +89,7 @@ def test_what_is_read_once_gives_its_memory_to_the_next(spilled, frees):
 def test_a_join_that_spills_gives_the_same_pairs(spilled):
     metric, rows = METRICS["jaccard"], clumps("jaccard", [100, *[3] * 200], 1)
     settings = {"partitions": 16, "strategy": "paper"}
-    found = run(joined(metric, Settings(**settings)), blocks_of(metric, rows, 300), shrink=100_000)
+    found = run(joined(metric, Settings(**settings)), blocks_of(metric, rows, 300), shrink=20_000)
     assert spilled
     assert found["pairs"] == join(metric, rows, **settings)
 
