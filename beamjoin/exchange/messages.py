@@ -39,7 +39,7 @@ class Send(NamedTuple):
         channel: What the rows are, such as "keys". They are counted under this name, and read under it.
         to: Each row's receiver, as a whole number from 0 to 2**63 - 1. Receivers need not be numbered densely.
         sender: A number that the receiver sorts its batches by, such as a block id. No result may rest on that order.
-        signed: Whether the rows are to arrive with the sender in a column ``sender``.
+        with_sender: Whether the rows are to arrive with the sender in a column ``sender``.
         source: The stored block that the column ``points`` was taken from. If the store is mapped, the message then
             only points into that block.
     """
@@ -48,7 +48,7 @@ class Send(NamedTuple):
     rows: Columns
     to: np.ndarray
     sender: int = 0
-    signed: bool = False
+    with_sender: bool = False
     source: Ref[Block] | None = None
 
 
@@ -67,7 +67,7 @@ class Message(NamedTuple):
     rows: Ref[Columns] | None = None
     value: Any = None
     sender: int = 0
-    signed: bool = False
+    with_sender: bool = False
     source: Ref[Block] | None = None
 
 
@@ -120,12 +120,12 @@ class Outbox:
         rows = rows.copied() if source is None else rows.changed(points=rows["points"].index)
         starts = run_starts(to).tolist()
         refs = self._store.put_all(list(map(rows.slice, starts, [*starts[1:], len(to)])), once=True)
-        messages = (Message(send.channel, ref, None, send.sender, send.signed, source) for ref in refs)
+        messages = (Message(send.channel, ref, None, send.sender, send.with_sender, source) for ref in refs)
         return list(zip(to[starts].tolist(), messages, strict=True))
 
 
 def _with_sender(rows: Columns, of: Send | Message) -> Columns:
-    return rows.changed(sender=np.full(len(rows), of.sender)) if of.signed else rows
+    return rows.changed(sender=np.full(len(rows), of.sender)) if of.with_sender else rows
 
 
 def _merge_keys(to: np.ndarray, receivers: int, sender: int) -> np.ndarray:

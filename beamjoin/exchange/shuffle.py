@@ -145,7 +145,7 @@ def _ask(ask: StepFunction, context: ExecutionContext, *arguments: Any) -> Itera
     for result in ask(context, *arguments):
         if isinstance(result, Ask):
             yield Hold("askers", result.block_id, result.waiting)
-            yield Send("questions", result.rows, result.shards, result.block_id, signed=True)
+            yield Send("questions", result.rows, result.shards, result.block_id, with_sender=True)
         else:
             yield result
 

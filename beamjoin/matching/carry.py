@@ -117,7 +117,7 @@ def _ask(
             # Only rows show all of an input's columns and types, and a range of nulls needs the same as the others.
             wanted = partners if len(partners) else RIGHT + np.arange(min(index.rows[1], 1))
         counts[side] = len(wanted)
-        yield Send(_ASKED[side], Columns(rows=wanted), index.block_of(wanted), first, signed=True)
+        yield Send(_ASKED[side], Columns(rows=wanted), index.block_of(wanted), first, with_sender=True)
     yield Hold("matches", first, (*stored[1:], counts))
 
 

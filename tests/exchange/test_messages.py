@@ -23,7 +23,7 @@ def send(_context, sender, count=40, rows=200):
     points = Points("vector", np.repeat(numbers[::-1, None], 30, axis=1).astype(np.float32))
     ids = {"odd" if sender % 2 else "even": pa.array(map(str, numbers))}
     columns = Columns(number=numbers, points=TakenPoints(points, np.arange(rows)[::-1]), **ids)
-    yield Send("rows", columns, (numbers % count) << 40, sender, signed=True)
+    yield Send("rows", columns, (numbers % count) << 40, sender, with_sender=True)
     yield Hold("later", sender, sender)
 
 

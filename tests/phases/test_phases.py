@@ -99,7 +99,7 @@ def test_the_filter_keeps_only_keys_with_an_active_point_and_a_partner(pipeline)
         bucket, role, points = np.array(keys).T
         rows = Columns(keys=(8 * bucket + role).astype("u8"), counts=points, sizes=points, marks=points.astype("u8"))
         channel = PASSIVE if roles.is_passive(role).all() else ACTIVE
-        return 0, Message(channel, STORE.put(rows), sender=block_id, signed=True)
+        return 0, Message(channel, STORE.put(rows), sender=block_id, with_sender=True)
 
     active, passive = roles.SELF_ACTIVE, roles.SELF_PASSIVE
     left, left_passive, right, right_passive = range(roles.LEFT_ACTIVE, roles.ROLES)

@@ -58,7 +58,7 @@ def _emit(context: ExecutionContext, leveled: LeveledBlock) -> Iterator[Send | H
     is_passive = roles.is_passive(bits.role_of_key(counted["keys"]))
     for channel, own in ((ACTIVE, np.flatnonzero(~is_passive)), (PASSIVE, np.flatnonzero(is_passive))):
         rows, to = (counted, shards) if len(own) == len(counted) else (counted.take(own), shards[own])
-        yield Send(channel, rows, to, block.first_row, signed=True)
+        yield Send(channel, rows, to, block.first_row, with_sender=True)
 
     counters = Counters.of(rows=len(block), keys_emitted=counted["counts"].sum(), estimate_bytes=leveled.estimate_bytes)
     counters.vectors["points_per_level"] = np.bincount(indexes[~block.empty], minlength=len(plan.levels))
