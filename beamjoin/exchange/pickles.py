@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import hmac
 import pickle
 import secrets
@@ -25,10 +26,13 @@ class SignedPickles:
             data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
         except (pickle.PicklingError, AttributeError):  # a class that was made inside a function
             data = cloudpickle.dumps(value)
-        return hmac.digest(self._key, data, "sha256") + data
+        return self._signature(data) + data
 
     def loads(self, signed: bytes | memoryview) -> Any:
         signature, data = signed[:_SIGNATURE_BYTES], signed[_SIGNATURE_BYTES:]
-        if not hmac.compare_digest(signature, hmac.digest(self._key, data, "sha256")):
+        if not hmac.compare_digest(signature, self._signature(data)):
             raise LostDataError("scratch data was changed while the job ran")
         return pickle.loads(data)
+
+    def _signature(self, data: bytes | memoryview) -> bytes:
+        return hashlib.blake2b(data, key=self._key, digest_size=_SIGNATURE_BYTES).digest()

@@ -25,6 +25,7 @@ from beamjoin.matching.matches import NOBODY, Matches, or_null
 from beamjoin.matching.names import Naming
 from beamjoin.read.columns import listed
 from beamjoin.read.second_pass import Selection
+from beamjoin.values import arrow
 
 if TYPE_CHECKING:
     from beamjoin.read.source import Source
@@ -133,7 +134,7 @@ def _answer(channel: str, context: ExecutionContext, fetched: tuple[int, pa.Tabl
     rows, index = np.unique(asked["rows"], return_inverse=True)
     check_counts("carried rows", len(rows), len(table))
     # Many ranges may want the same long rows, so the copies are made a block's worth at a time.
-    cells, order = _cells(table), np.argsort(asked["sender"], kind="stable")
+    cells, order = arrow.structs(table), np.argsort(asked["sender"], kind="stable")
     for own in np.array_split(order, max(table.nbytes * len(order) // len(rows) // _ANSWER_BYTES, 1)):
         yield Send(channel, Columns(rows=asked["rows"][own], cells=take_ids(cells, index[own])), asked["sender"][own])
 
@@ -171,11 +172,6 @@ def _side_by_side(
     table = context.store.get(fetched[2])
     check_counts("carried rows", len(table), len(fetched[1]))
     yield fetched[0], _widened(table, [fetched[1]], naming)
-
-
-def _cells(table: pa.Table) -> pa.StructArray:
-    """A table as one column, which a message can carry."""
-    return pa.StructArray.from_arrays([column.combine_chunks() for column in table.columns], fields=list(table.schema))
 
 
 def _nulls(schema: pa.Schema, rows: int) -> pa.Table:

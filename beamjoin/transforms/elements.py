@@ -28,7 +28,7 @@ from beamjoin.exchange.graph import Broadcast, Graph
 from beamjoin.exchange.messages import Hold, Inbox, Send
 from beamjoin.exchange.pickles import SignedPickles
 from beamjoin.exchange.shuffle import exchange
-from beamjoin.exchange.step import MAIN, BundleStep, Output, Results
+from beamjoin.exchange.step import BundleStep, Output
 from beamjoin.exchange.store import Ref
 from beamjoin.metrics.tokens import hash_sets
 from beamjoin.read.columns import Names
@@ -154,7 +154,7 @@ def _as_structs(table: pa.Table, schema: pa.Schema) -> pa.Array:
     """A table as one column. An outer struct holds the schema's metadata."""
     if table.schema != schema:
         table = pa.concat_tables([schema.empty_table(), table], promote_options="permissive")
-    inner = pa.StructArray.from_arrays([column.combine_chunks() for column in table.columns], fields=list(schema))
+    inner = arrow.structs(table)
     return pa.StructArray.from_arrays([inner], fields=[pa.field("row", inner.type, metadata=schema.metadata)])
 
 
@@ -202,16 +202,20 @@ def column_of(name: str, context: ExecutionContext, whole: tuple[int, Ref[pa.Tab
 def kept(graph: Graph, whole: beam.PCollection, masks: beam.PCollection, pickles: SignedPickles) -> beam.PCollection:
     """From whole rows and each block's Selection to the elements that stay."""
     streams = [graph.step(f"Hold{k}", own, _hold).main for k, own in enumerate([whole, masks])]
-    return exchange(graph, "Keep", streams, partial(_keep, pickles), reads=[_WHOLE, _MASKS], parallel=False).main
+    tables = exchange(graph, "Keep", streams, _keep, reads=[_WHOLE, _MASKS], parallel=False).main
+    # Beam's own FlatMap takes less time for each element than a step does.
+    return graph.apply("Kept", tables, beam.FlatMap(partial(_elements_of, pickles)))
 
 
 def _hold(_context: ExecutionContext, element: Selection | tuple[int, Ref[pa.Table]]) -> Iterator[Hold]:
     yield Hold(_MASKS if isinstance(element, Selection) else _WHOLE, element[0], element)
 
 
-def _keep(pickles: SignedPickles, context: ExecutionContext, inbox: Inbox) -> Results:
+def _keep(context: ExecutionContext, inbox: Inbox) -> Iterator[pa.Table]:
     table, staying = context.store.get(inbox.value(_WHOLE)[1]), inbox.value(_MASKS).positions(context.store)
-    table = table if len(staying) == len(table) else table.take(arrow.from_numpy(staying))
-    if PICKLED in table.column_names:
-        return (Output(MAIN, pickles.loads(each)) for each in table[PICKLED].to_pylist())
-    return [table] if len(table) else []
+    if len(staying):
+        yield table if len(staying) == len(table) else table.take(arrow.from_numpy(staying))
+
+
+def _elements_of(pickles: SignedPickles, table: Any) -> Any:
+    return map(pickles.loads, table[PICKLED].to_pylist()) if PICKLED in table.column_names else [table]

@@ -132,6 +132,8 @@ def _used(fields: Fields) -> list[str]:
 
 def _taken_apart(element: Any, declared: tuple[str, ...] | None) -> tuple[tuple[str, ...] | None, tuple[Any, ...]]:
     """An element's field names, or None if it is a pair, and its values."""
+    if type(element) is tuple and len(element) == 2 and declared is None:  # the usual case, without the slower tests
+        return None, element
     if isinstance(element, dict | beam.Row):
         named = element if isinstance(element, dict) else element.as_dict()
         return tuple(map(str, named)), tuple(named.values())

@@ -217,3 +217,8 @@ def is_utf8(data: bytes) -> bool:
 def owners(offsets: np.ndarray, marked: np.ndarray) -> np.ndarray:
     """The rows that hold any of the marked items."""
     return np.unique(np.searchsorted(offsets, np.flatnonzero(marked), side="right") - 1)
+
+
+def structs(table: pa.Table) -> pa.StructArray:
+    """A table as one column, with a struct for each row."""
+    return pa.StructArray.from_arrays([column.combine_chunks() for column in table.columns], fields=list(table.schema))
