@@ -115,7 +115,7 @@ class BlockIndex:
 
     def block_of(self, rows: np.ndarray) -> np.ndarray:
         at = np.searchsorted(self.starts, rows, side="right") - 1
-        if (at < 0).any() or (rows >= (self.starts + self.sizes)[at]).any():
+        if (at < 0).any() or (rows - self.starts[at] >= self.sizes[at]).any():
             raise LostDataError("a pair has a row that is in no block: data was lost, so there is no result")
         return self.starts[at]
 

@@ -126,7 +126,7 @@ def lookup(
     broadcasts: tuple[Sequence[Broadcast], Sequence[Broadcast], Sequence[Broadcast]] = ((), (), ()),
     outputs: Sequence[str] = (),
 ) -> DoOutputsTuple:
-    """Let each block ask about its rows in the shards that hold the like rows of all blocks, and wait for the answers.
+    """Send rows of each block to shards, where they meet those of other blocks, and bring the answers back to it.
 
     Args:
         ask: A step that yields one ``Ask`` for each element.
@@ -142,12 +142,9 @@ def lookup(
 
 
 def _ask(ask: StepFunction, context: ExecutionContext, *arguments: Any) -> Iterator[Any]:
-    for result in ask(context, *arguments):
-        if isinstance(result, Ask):
-            yield Hold("askers", result.block_id, result.waiting)
-            yield Send("questions", result.rows, result.shards, result.block_id, with_sender=True)
-        else:
-            yield result
+    for asked in ask(context, *arguments):
+        yield Hold("askers", asked.block_id, asked.waiting)
+        yield Send("questions", asked.rows, asked.shards, asked.block_id, with_sender=True)
 
 
 def _answer(answer: Callable[..., Columns], _context: ExecutionContext, inbox: Inbox, *values: Any) -> Iterator[Send]:

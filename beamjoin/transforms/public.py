@@ -33,7 +33,7 @@ from beamjoin.read.options import names_of
 from beamjoin.settings import Settings
 from beamjoin.transforms import elements, shapes
 from beamjoin.transforms.gather import Gather
-from beamjoin.transforms.shapes import Fields
+from beamjoin.transforms.shapes import CheckedInput, Fields
 
 ColumnNames: TypeAlias = str | Sequence[str] | None
 
@@ -101,32 +101,28 @@ class _OnElements(beam.PTransform):
             raise InputError(f"{type(self).__name__} takes {wanted}, got {len(sides)}")
         if self._names_right and len(sides) == 1:
             raise InputError("a column was named for the second input, but there is only one input")
-        for side in sides:
-            shapes.check_whole_batch(side)
-        id_types = [shapes.checked_id_type(side, fields) for side, fields in zip(sides, self._fields, strict=False)]
+        checked = list(map(shapes.checked, sides, self._fields))
         pipeline = sides[0].pipeline
         context = ExecutionContext.of(pipeline, self._settings.threads).with_scratch(pipeline, temp_location(pipeline))
-        outputs = self._add_to(graph := Graph(pipeline, context), sides, id_types)
+        outputs = self._add_to(graph := Graph(pipeline, context), checked)
         outputs["stats"] = graph.finish()
         return outputs if self._with_details else next(iter(outputs.values()))
 
-    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
+    def _add_to(self, graph: Graph, sides: list[CheckedInput]) -> dict[str, beam.PCollection]:
         """The main output first. None may hold a reference, as the store is empty by the time that users read it."""
         raise NotImplementedError
 
     def _numbered(
-        self, graph: Graph, sides: list[beam.PCollection], keeps: Literal["elements", "tables"] | None = None
+        self, graph: Graph, sides: list[CheckedInput], keeps: Literal["elements", "tables"] | None = None
     ) -> tuple[Blocks, beam.PCollection | None]:
         """The blocks of all inputs, and the whole rows of the first if they are to be kept."""
         blocks, whole = [], None
-        for k, (side, fields) in enumerate(zip(sides, self._fields, strict=False)):
+        for k, (side, fields, declared, _) in enumerate(sides):
             if side.element_type is Block:
                 if fields != Fields():
                     raise InputError("blocks no longer have their rows' columns, so name those to ToBlocks")
                 blocks.append(stored(graph, side, k))
                 continue
-            declared = tuple(shapes.typed_fields(side) or ()) or None
-            fields = fields.among(declared) if declared else fields
             kept = None if k else keeps
             gather = Gather(self._metric, self._kind, fields, declared, kept, self._pickles, elements.stored)
             found = elements.numbered(graph.scope(f"Blocks{k}"), side, gather, k)
@@ -176,15 +172,15 @@ class SimilarityJoin(_OnElements):
     def display_data(self) -> dict[str, Any]:
         return super().display_data() | {name: value for name, value in asdict(self._matching).items() if value}
 
-    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
-        (blocks, _), join, partner = self._numbered(graph, sides), Join(self._settings), [id_types[-1], float]
+    def _add_to(self, graph: Graph, sides: list[CheckedInput]) -> dict[str, beam.PCollection]:
+        (blocks, _), join, partner = self._numbered(graph, sides), Join(self._settings), [sides[-1].id_type, float]
         if self._matching.is_on:
             found = match(graph, join, self._metric, blocks, self._matching).tables
         else:
             found = join.pairs(graph, self._metric, blocks).blocks
         if self._matching.keep_unmatched:
             partner = [hint if hint is Any else typehints.Optional[hint] for hint in partner]
-        return {"pairs": self._emit(graph, found, Pair, [id_types[0], *partner])}
+        return {"pairs": self._emit(graph, found, Pair, [sides[0].id_type, *partner])}
 
 
 class Cluster(_OnElements):
@@ -196,9 +192,9 @@ class Cluster(_OnElements):
 
     _most_inputs = 1
 
-    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
+    def _add_to(self, graph: Graph, sides: list[CheckedInput]) -> dict[str, beam.PCollection]:
         found = cluster(graph, Join(self._settings), self._metric, self._numbered(graph, sides)[0], self._settings)
-        return {"clusters": self._emit(graph, found.tables, Member, id_types * 2)}
+        return {"clusters": self._emit(graph, found.tables, Member, [sides[0].id_type] * 2)}
 
 
 class Deduplicate(_OnElements):
@@ -218,19 +214,18 @@ class Deduplicate(_OnElements):
     def display_data(self) -> dict[str, Any]:
         return super().display_data() | self._shown
 
-    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
-        if (hint := sides[0].element_type) is Block:
+    def _add_to(self, graph: Graph, sides: list[CheckedInput]) -> dict[str, beam.PCollection]:
+        if (hint := sides[0].elements.element_type) is Block:
             raise InputError("Deduplicate gives back its input's elements, so apply it to them and not to their blocks")
-        (blocks, whole), name = (
-            self._numbered(graph, sides, "tables" if self._as_blocks else "elements"),
-            self._keep.column,
-        )
+        blocks, whole = self._numbered(graph, sides, "tables" if self._as_blocks else "elements")
+        name = self._keep.column
         column = None if name is None else graph.plain_step("KeepColumn", whole, partial(elements.column_of, name))
         found = Dedup(self._metric, self._settings, self._keep).add_to(graph, Join(self._settings), blocks, column)
         outputs = {"kept": elements.kept(graph, whole, found.kept, self._pickles)}
         outputs["kept"].element_type = pa.Table if self._as_blocks or hint is pa.RecordBatch else hint or typehints.Any
         if self._with_details:
-            types = [id_types[0], id_types[0] if id_types[0] == id_types[-1] else Any, float]
+            new, old = sides[0].id_type, sides[-1].id_type
+            types = [new, new if new == old else Any, float]
             outputs["removed"] = self._emit(graph, found.removed, Removal, types)
         return outputs
 
@@ -249,7 +244,7 @@ class ToBlocks(_OnElements):
     ) -> None:  # fmt: skip
         super().__init__(metric, kind=kind, column=column, id_column=id_column, block_on=block_on)
 
-    def _add_to(self, graph: Graph, sides: list[beam.PCollection], id_types: list[Any]) -> dict[str, beam.PCollection]:
+    def _add_to(self, graph: Graph, sides: list[CheckedInput]) -> dict[str, beam.PCollection]:
         blocks = graph.step("Get", self._numbered(graph, sides)[0].refs, _get_block).main
         blocks.element_type = Block
         return {"blocks": blocks}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Any, ForwardRef
+from typing import Any, ForwardRef, NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -79,7 +79,7 @@ def _by_position(first: str, second: str) -> tuple[str, list[str]]:
     return first, [second]
 
 
-def typed_fields(elements: beam.PCollection) -> dict[str, Any] | None:
+def _typed_fields(elements: beam.PCollection) -> dict[str, Any] | None:
     """The type of each field, if the PCollection has a schema."""
     hint = elements.element_type
     if isinstance(hint, RowTypeConstraint):
@@ -91,21 +91,39 @@ def typed_fields(elements: beam.PCollection) -> dict[str, Any] | None:
     return None
 
 
-def checked_id_type(elements: beam.PCollection, fields: Fields) -> Any:
-    """The ids' type as far as the hints tell: int, str, bytes or Any. Raises InputError if they show a wrong shape."""
-    hint, typed = typehints.normalize(elements.element_type or Any), typed_fields(elements)
+class CheckedInput(NamedTuple):
+    """A PCollection with what its type hint tells.
+
+    Attributes:
+        fields: Those to use. They are exact if the PCollection has a schema, whose fields are then ``declared``.
+        id_type: int, str, bytes or Any.
+    """
+
+    elements: beam.PCollection
+    fields: Fields
+    declared: tuple[str, ...] | None
+    id_type: Any
+
+
+def checked(elements: beam.PCollection, fields: Fields) -> CheckedInput:
+    """Raises InputError if the PCollection's windows or its type hint show a wrong shape."""
+    _check_whole_batch(elements)
+    hint, typed, id_hint = typehints.normalize(elements.element_type or Any), _typed_fields(elements), Any
     if typed is not None:
-        found = typed[str(fields.among(list(typed)).id_column)]
-        found = Any if isinstance(found, str | ForwardRef) else typehints.normalize(found)
+        fields = fields.among(list(typed))
+        id_hint = typed[str(fields.id_column)]
     elif isinstance(hint, typehints.TupleConstraint):
         if len(hint.tuple_types) != 2:
             raise InputError(f"{EXPECTED}, but these are tuples of {len(hint.tuple_types)}")
         fields.among(None)
-        found = hint.tuple_types[0]
+        id_hint = hint.tuple_types[0]
     elif hint in (str, bytes, int, float):
         raise InputError(f"{EXPECTED}, but these are {hint.__name__}")
-    else:
-        return Any
+    return CheckedInput(elements, fields, None if typed is None else tuple(typed), _checked_id_type(id_hint))
+
+
+def _checked_id_type(hint: Any) -> Any:
+    found = Any if isinstance(hint, str | ForwardRef) else typehints.normalize(hint)
     # An id is never None, but a schema's fields are often optional all the same.
     found = typehints.get_concrete_type_from_nullable(found) if typehints.is_nullable(found) else found
     if found in _NO_IDS or isinstance(found, typehints.IndexableTypeConstraint) or found is np.ndarray:
@@ -114,7 +132,7 @@ def checked_id_type(elements: beam.PCollection, fields: Fields) -> Any:
     return int if found in (np.int8, np.int16, np.int32, np.int64) else found if found in (int, str, bytes) else Any
 
 
-def check_whole_batch(elements: beam.PCollection) -> None:
+def _check_whole_batch(elements: beam.PCollection) -> None:
     """Refuse a PCollection that would not arrive as one whole, since pairs across its parts would be missed."""
     if not isinstance(elements, beam.PCollection):
         raise InputError(f"expected a PCollection, or a tuple of two, got {type(elements).__name__}")

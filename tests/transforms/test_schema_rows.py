@@ -109,7 +109,7 @@ def test_the_schema_names_the_fields_of_plain_tuples():
 def test_two_fields_that_were_not_named_are_an_id_and_a_value(fields, warns, caplog):
     rows = [beam.Row(**dict(zip(fields, row, strict=True))) for row in (("a", "hat"), ("b", "hat"))]
     assert result(beamjoin.SimilarityJoin(WORDS), rows) == [("a", "b", 1)]
-    assert ("taking 'url' as the id and comparing 'body'" in caplog.text) == warns
+    assert caplog.text.count("taking 'url' as the id and comparing 'body'") == warns
 
 
 @pytest.mark.parametrize(
